@@ -1,0 +1,120 @@
+"""The Markov chain that one policy makes of a grid, and its two linear systems."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from baselines.drift import Drift, drifting_queues
+from baselines.grid import Grid
+from baselines.policies import Decisions
+from twoq_env.model import Floats
+
+Operator = Callable[[Floats], Floats]
+
+_DIRECT_SIZE = 250
+_RESTART = 40
+_PLAIN_STEPS = 400
+
+
+class Chain:
+    """Moves between the states left behind. Its matrix P is arrivals times decisions."""
+
+    def __init__(self, grid: Grid, decisions: Decisions) -> None:
+        self.grid, self._decisions = grid, decisions
+        self._gamma = grid.model.gamma
+        if decisions.ndim == 1:
+            chosen = np.take_along_axis(grid.successors, decisions.astype(np.intp)[None], axis=0)
+            rows = (grid.chances, chosen[0], grid.row_starts)
+        else:
+            chances = (decisions * grid.chances[:, None]).ravel()
+            rows = (chances, grid.successors.T.ravel(), grid.row_starts * grid.model.n_queues)
+        self._decide = sparse.csr_array(rows, shape=(grid.layout.size,) * 2)
+        self._decide_transposed = self._decide.T
+
+    def advance(self, measure: Floats) -> Floats:
+        """A measure on the states, one period later."""
+        return np.asarray(self._decide_transposed @ self.grid.advance(measure))
+
+    def values(self, guess: Floats, allowed: float) -> Floats:
+        """Solves W = cost + γ P W until no equation is off by more than `allowed`."""
+        return self._solve(
+            lambda values: values - self._gamma * self.grid.expect(self._decide @ values),
+            self.grid.costs,
+            guess,
+            lambda residual: float(np.abs(residual).max()) / allowed,
+            transposed=False,
+        )
+
+    def visits(self, first: Floats, prices: Floats, allowed: float) -> tuple[Floats, float]:
+        """Solves μ = first + γ Pᵀ μ, the discounted visits to each state.
+
+        Returns μ and its residual's worth at `prices`, which is at most `allowed`.
+        """
+
+        def apply(measure: Floats) -> Floats:
+            return measure - self._gamma * self.advance(measure)
+
+        def worth(residual: Floats) -> float:
+            return float(np.abs(residual) @ prices)
+
+        visits = self._solve(apply, first, first, lambda r: worth(r) / allowed, transposed=True)
+        return visits, worth(first - apply(visits))
+
+    def _solve(
+        self,
+        apply: Operator,
+        target: Floats,
+        guess: Floats,
+        excess: Callable[[Floats], float],
+        transposed: bool,
+    ) -> Floats:
+        """Corrects the guess until `excess(residual)` is at most 1. The grid limits the work."""
+        solution = guess.copy()
+        residual = target - apply(solution)
+        while (before := excess(residual)) > 1:
+            solution += self._correction(apply, residual, 0.1 / before, transposed)
+            residual = target - apply(solution)
+            if excess(residual) > max(1, before * self._gamma ** (2 * _RESTART)):
+                # GMRES gains nothing where queues drift, and a plain step is cheaper.
+                for _ in range(_PLAIN_STEPS):
+                    solution += residual
+                    residual = target - apply(solution)
+        return solution
+
+    def _correction(
+        self, apply: Operator, residual: Floats, shrink: float, transposed: bool
+    ) -> Floats:
+        size = len(residual)
+        if size <= _DIRECT_SIZE:
+            return np.asarray(linalg.lu_solve(self._factors, residual, transposed, False, False))
+
+        def iterate(vector: Floats) -> Floats:
+            self.grid.charge(size * _RESTART / 2)  # GMRES's own work on its basis
+            return apply(self._precondition(vector, transposed))
+
+        operator = LinearOperator((size, size), iterate, dtype=np.float64)
+        step, _ = gmres(operator, residual, rtol=max(shrink, 1e-13), restart=_RESTART, maxiter=1)
+        return self._precondition(step, transposed)
+
+    @cached_property
+    def _factors(self) -> tuple[Floats, np.ndarray]:
+        transitions = self.grid.arrival_matrix @ self._decide.toarray()
+        system = np.eye(len(transitions)) - self._gamma * transitions
+        return linalg.lu_factor(system, check_finite=False)
+
+    def _precondition(self, vector: Floats, transposed: bool) -> Floats:
+        for drift in self._drifts:
+            vector = drift(vector, transposed)
+        return vector
+
+    @cached_property
+    def _drifts(self) -> list[Drift]:
+        drifts = []
+        for queue in drifting_queues(self.grid):
+            decisions = self._decisions
+            served = decisions[:, queue] if decisions.ndim == 2 else decisions == queue
+            drifts.append(Drift(self.grid, queue, self.grid.row_means(served), self.advance))
+        return drifts

@@ -1,0 +1,97 @@
+"""A Stable-Baselines3 VecEnv on the native core."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium
+import numpy as np
+from numpy.typing import ArrayLike
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
+
+from twoq_env import interface, rendering
+from twoq_env.lanes import Lanes
+from twoq_env.model import Observations, QueueModel
+
+
+class QueueVecEnv(VecEnv):
+    """Resets a lane in the step that ends it, as every VecEnv does."""
+
+    def __init__(
+        self,
+        model: QueueModel,
+        n_envs: int,
+        *,
+        blind: bool,
+        max_episode_steps: int | None,
+        arrivals: ArrayLike | None,
+        render_mode: str | None,
+    ) -> None:
+        self.model, self.blind = model, blind
+        self.render_mode = rendering.checked_mode(render_mode)
+        self._lanes = Lanes(
+            model,
+            n_envs,
+            blind=blind,
+            max_episode_steps=max_episode_steps,
+            arrivals=arrivals,
+            random_offset=True,
+        )
+        self._lanes.use(np.random.default_rng())
+        self.num_envs = self._lanes.n_lanes
+        actions = gymnasium.spaces.Discrete(model.n_queues)
+        super().__init__(self.num_envs, interface.observation_space(model, blind), actions)
+
+    def reset(self) -> Observations:
+        if self._seeds[0] is not None:
+            # One stream for all lanes: with `seed + lane`, neighbouring seeds would share streams.
+            # The spawn key keeps it apart from an environment given the same seed directly.
+            stream = np.random.SeedSequence(self._seeds[0], spawn_key=(1 << 31,))
+            self._lanes.use(np.random.default_rng(stream))
+        self._reset_seeds()
+        self._reset_options()
+        self._lanes.reset()
+        return self._lanes.observe()
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        lanes = self._lanes
+        rewards = lanes.step(self._actions).astype(np.float32)
+        infos: list[dict[str, Any]] = [
+            {"discounted_cost": cost, "TimeLimit.truncated": False}
+            for cost in lanes.discounted_costs.tolist()
+        ]
+        dones = lanes.out_of_time()
+        if dones.any():
+            last_observations, ended = lanes.observe(), np.flatnonzero(dones)
+            for lane in ended:
+                infos[lane]["TimeLimit.truncated"] = True
+                infos[lane]["terminal_observation"] = last_observations[lane]
+            lanes.reset(ended)
+        return lanes.observe(), rewards, dones, infos
+
+    def get_images(self) -> Sequence[np.ndarray | None]:
+        return self._lanes.render("rgb_array")
+
+    def close(self) -> None:
+        """Nothing is held open."""
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise NotImplementedError("all lanes share one frozen model; make a new VecEnv instead")
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        if method_name != "render" or self.render_mode is None:
+            raise AttributeError(f"lanes are array columns and have no method {method_name!r}")
+        frames = self._lanes.render(self.render_mode)
+        return [frames[lane] for lane in self._get_indices(indices)]
+
+    def env_is_wrapped(
+        self, wrapper_class: type[gymnasium.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
+    ) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]

@@ -1,0 +1,28 @@
+"""One server, several Poisson queues. Importing the package registers the Gymnasium ids."""
+
+import gymnasium
+
+from twoq_env.env import QueueEnv
+from twoq_env.lanes import EPISODE_PERIODS
+from twoq_env.model import QueueModel
+from twoq_env.vector import QueueVectorEnv
+
+__all__ = ["QueueEnv", "QueueModel", "QueueVectorEnv"]
+
+
+def _register(env_id: str, **defaults: object) -> None:
+    gymnasium.register(
+        env_id,
+        entry_point="twoq_env:QueueEnv",
+        vector_entry_point="twoq_env:QueueVectorEnv",
+        max_episode_steps=EPISODE_PERIODS,
+        kwargs=defaults,
+        # The environment checks its own input, in less time than these two wrappers take.
+        order_enforce=False,
+        disable_env_checker=True,
+    )
+
+
+_register("TwoQueue-v0")
+_register("TwoQueueBlind-v0", blind=True)
+_register("MultiQueue-v0", model={"rates": (0.5, 1, 2, 4)})

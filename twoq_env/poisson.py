@@ -1,0 +1,49 @@
+"""The Poisson law, and a sampler several times as fast as NumPy's."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from twoq_env.model import Floats
+
+CELLS = 1 << 16
+_AMBIGUOUS = -1
+
+
+def poisson_law(rate: float) -> tuple[int, Floats]:
+    """The lowest count, and the probabilities from it on. Under 1e-30 of the mass is left out."""
+    reach = int(12 * rate**0.5) + 30
+    mode = int(rate)
+    lowest = max(0, mode - reach)
+    # Ratios outwards from the mode neither overflow nor cancel, as factorials would.
+    above = np.cumprod(rate / np.arange(mode + 1, mode + reach + 1))
+    below = np.cumprod(np.arange(mode, lowest, -1) / rate)
+    weights = np.concatenate([below[::-1], [1.0], above])
+    return lowest, weights / weights.sum()
+
+
+def draw_poisson(rate: float, rng: np.random.Generator, size: int) -> NDArray[np.int32]:
+    """Inverts the distribution function, reading 16 bits of each uniform through a table.
+
+    The few cells that hold a step of the function take more bits, so the law is kept to
+    double precision.
+    """
+    lowest, cdf, table = _inverse_table(rate)
+    words = rng.integers(1 << 64, size=(size + 3) // 4, dtype=np.uint64)
+    cells = words.view(np.uint16)[:size]
+    counts = table.take(cells, mode="wrap")  # always in range; "wrap" skips the check
+    unsure = np.flatnonzero(counts == _AMBIGUOUS)
+    uniforms = (cells[unsure] + rng.random(unsure.size)) / CELLS
+    counts[unsure] = lowest + cdf.searchsorted(uniforms)
+    return counts
+
+
+@lru_cache(maxsize=64)
+def _inverse_table(rate: float) -> tuple[int, Floats, NDArray[np.int32]]:
+    lowest, probabilities = poisson_law(rate)
+    cdf = probabilities.cumsum()
+    cdf /= cdf[-1]
+    at_edges = cdf.searchsorted(np.arange(CELLS + 1) / CELLS)
+    table = np.where(at_edges[:-1] == at_edges[1:], lowest + at_edges[:-1], _AMBIGUOUS)
+    return lowest, cdf, table.astype(np.int32)

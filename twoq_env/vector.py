@@ -1,0 +1,132 @@
+"""The native Gymnasium vector environment."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.error import ResetNeeded
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike, NDArray
+
+from twoq_env import interface, rendering
+from twoq_env.lanes import Lanes
+from twoq_env.model import Floats, Observations
+
+Flags = NDArray[np.bool_]
+
+
+class QueueVectorEnv(VectorEnv[Observations, Any, Any]):
+    """`num_envs` copies of `QueueEnv`, with its arguments, stepped as arrays.
+
+    Episodes end and restart as in `SyncVectorEnv`, in each `autoreset_mode` and with
+    `options={"reset_mask": ...}`. All copies draw from one generator, so two seeds share no
+    stream, and a copy's arrivals differ from those of a single environment with that seed.
+    """
+
+    metadata = {**rendering.METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(
+        self,
+        model: interface.ModelArgument = None,
+        num_envs: int = 1,
+        *,
+        blind: bool = False,
+        arrivals: ArrayLike | None = None,
+        random_offset: bool = False,
+        render_mode: str | None = None,
+        max_episode_steps: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        **fields: Any,
+    ) -> None:
+        self.model = interface.model_from(model, fields, arrivals)
+        self.blind = blind
+        self._lanes = Lanes(
+            self.model,
+            num_envs,
+            blind=blind,
+            max_episode_steps=max_episode_steps,
+            arrivals=arrivals,
+            random_offset=random_offset,
+        )
+        self.num_envs = self._lanes.n_lanes
+        self.render_mode = rendering.checked_mode(render_mode)
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
+        self.single_observation_space = interface.observation_space(self.model, blind)
+        self.single_action_space = spaces.Discrete(self.model.n_queues)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._everyone = np.ones(self.num_envs, dtype=np.bool_)
+        self._ended = np.zeros(0, dtype=np.int64)
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Observations, dict[str, Any]]:
+        mask = self._reset_mask(options)
+        super().reset(seed=self._one_seed(seed))
+        self._lanes.use(self.np_random)
+        self._lanes.reset(None if mask.all() else np.flatnonzero(mask))
+        self._ended = self._ended[~mask[self._ended]]
+        return self._lanes.observe(), self._info(mask)
+
+    def step(self, actions: ArrayLike) -> tuple[Observations, Floats, Flags, Flags, dict[str, Any]]:
+        lanes = self._lanes
+        if self._ended.size and self.autoreset_mode is AutoresetMode.DISABLED:
+            raise ResetNeeded("an episode has ended: reset it with options={'reset_mask': ...}")
+        rewards = lanes.step(actions)
+        if self._ended.size:
+            # The filler step of next-step autoreset: it is no period and costs nothing.
+            lanes.reset(self._ended)
+            rewards[self._ended] = 0
+        truncated = lanes.out_of_time()
+        (self._ended,) = truncated.nonzero()
+        final = {}
+        if self._ended.size and self.autoreset_mode is AutoresetMode.SAME_STEP:
+            final = self._final_info(truncated)
+            lanes.reset(self._ended)
+            self._ended = self._ended[:0]
+        terminated = np.zeros(self.num_envs, dtype=np.bool_)
+        return lanes.observe(), rewards, terminated, truncated, self._info(self._everyone) | final
+
+    def render(self) -> tuple[Any, ...] | None:
+        return None if self.render_mode is None else tuple(self._lanes.render(self.render_mode))
+
+    def _info(self, mask: Flags) -> dict[str, Any]:
+        costs = self._lanes.discounted_costs
+        shown = costs.copy() if mask is self._everyone else costs * mask
+        return {"discounted_cost": shown, "_discounted_cost": mask.copy()}
+
+    def _final_info(self, ended: Flags) -> dict[str, Any]:
+        observations = self._lanes.observe()
+        final_obs = np.full(self.num_envs, None, dtype=object)
+        for lane in np.flatnonzero(ended):
+            final_obs[lane] = observations[lane]
+        return {
+            "final_obs": final_obs,
+            "_final_obs": ended.copy(),
+            "final_info": self._info(ended),
+            "_final_info": ended.copy(),
+        }
+
+    def _reset_mask(self, options: dict[str, Any] | None) -> Flags:
+        mask = np.asarray((options or {}).get("reset_mask", self._everyone))
+        if mask.shape != (self.num_envs,) or mask.dtype != np.bool_ or not mask.any():
+            raise ValueError(
+                f"reset_mask must be {self.num_envs} booleans, at least one true; got {mask!r}"
+            )
+        if not (self._lanes.begun or mask.all()):
+            raise ResetNeeded("the first reset must cover every environment: drop reset_mask")
+        return mask
+
+    def _one_seed(self, seed: Any) -> int | None:
+        if not np.iterable(seed):
+            return int(seed) if isinstance(seed, np.integer) else seed
+        if len(seed) != self.num_envs:
+            raise ValueError(f"a list of seeds needs {self.num_envs} entries; got {len(seed)}")
+        given = [each for each in seed if each is not None]
+        return int(np.random.SeedSequence(given).generate_state(1, np.uint64)[0]) if given else None
