@@ -9,6 +9,7 @@ from baselines.policies import Policy
 from baselines.simulation import Estimate, simulate
 from baselines.timetable import Timetable
 from baselines.timetable_search import best_timetable
+from baselines.waits import replay
 
 __all__ = [
     "CAW",
@@ -23,6 +24,7 @@ __all__ = [
     "cyclic_cost",
     "evaluate",
     "optimal_k",
+    "replay",
     "simulate",
     "solve",
 ]

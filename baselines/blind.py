@@ -1,6 +1,7 @@
 """Exact scoring of policies that observe only the queues' ages."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,11 @@ _ASK_WORK = 50_000  # what one question to a network costs, counted as entries
 _BRANCH_WORK = 300  # and one branch of a random policy
 
 
+class Followed(NamedTuple):
+    timetable: Timetable
+    repeats: bool
+
+
 def blind_cost(model: QueueModel, asker: Asker, effort: Effort) -> Evaluation:
     followed = followed_timetable(model, asker, effort)
     if followed is None:
@@ -27,9 +33,7 @@ def blind_cost(model: QueueModel, asker: Asker, effort: Effort) -> Evaluation:
     return replace(result, error_bound=result.error_bound + unknown)
 
 
-def followed_timetable(
-    model: QueueModel, asker: Asker, effort: Effort
-) -> tuple[Timetable, bool] | None:
+def followed_timetable(model: QueueModel, asker: Asker, effort: Effort) -> Followed | None:
     """What a blind policy does, and whether it is known to repeat; None if it is random.
 
     If a queue starves the ages never come back. Then the timetable holds until the discount
@@ -41,7 +45,7 @@ def followed_timetable(
     actions: list[int] = []
     for period in range(accuracy.horizon(model, effort.tolerance / 10)):
         if (lap_start := first_seen.setdefault(ages.tobytes(), period)) < period:
-            return shortest_form(actions[:lap_start], actions[lap_start:]), True
+            return Followed(shortest_form(actions[:lap_start], actions[lap_start:]), repeats=True)
         effort.check_work(period * _ASK_WORK)
         chances = as_probabilities(asker.at(ages.copy()), model.n_queues)[0]
         if chances.max() < 1:
@@ -49,7 +53,7 @@ def followed_timetable(
         actions.append(int(chances.argmax()))
         ages += 1
         ages[0, actions[-1]] = 1
-    return shortest_form(actions, actions[-1:]), False
+    return Followed(shortest_form(actions, actions[-1:]), repeats=False)
 
 
 def _random_cost(model: QueueModel, asker: Asker, effort: Effort) -> Evaluation:

@@ -1,7 +1,7 @@
 """The baselines of a model, and the scoring of any other policy beside them."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from baselines import cyclic
@@ -13,7 +13,7 @@ from baselines.optimum import Solution, solve
 from baselines.policies import Asker, Policy
 from baselines.simulation import Estimate, Interval, paired_gap, simulate
 from baselines.timetable import Timetable, round_robin
-from baselines.timetable_search import best_timetable
+from baselines.timetable_search import best_timetable, cheapest_rotation
 from twoq_env.model import QueueModel
 
 EPISODES = 4096
@@ -37,11 +37,31 @@ class Row:
     error_bound: float | None = None
     interval: Interval | None = None
     gap_interval: Interval | None = None
-    timetable: str | None = None
+    timetable: Timetable | None = None
 
     @property
     def exact(self) -> bool:
         return self.error_bound is not None
+
+    def details(self) -> dict[str, object]:
+        """How sure the score is, and the timetable, as flat columns for a table."""
+        cost_low, cost_high = self.interval or (None, None)
+        gap_low, gap_high = self.gap_interval or (None, None)
+        return {
+            "exact": self.exact,
+            "error_bound": self.error_bound,
+            "cost_low": cost_low,
+            "cost_high": cost_high,
+            "gap_low": gap_low,
+            "gap_high": gap_high,
+            "timetable": self.timetable and self.timetable.describe(),
+        }
+
+    def beats(self, other: "Row") -> bool:
+        """Cheaper by more than the error bounds, or than the 95% intervals."""
+        if self.error_bound is not None and other.error_bound is not None:
+            return self.cost + self.error_bound < other.cost - other.error_bound
+        return max(self.gap_interval or [self.gap]) < min(other.gap_interval or [other.gap])
 
 
 class Yardstick:
@@ -78,9 +98,7 @@ class Yardstick:
     def rows(self) -> list[Row]:
         return ranked(
             [
-                replace(self._reference_row, name=name)
-                if name == self.reference
-                else self.score(name, policy)
+                self._reference_row if name == self.reference else self.score(name, policy)
                 for name, policy in self.policies.items()
             ]
         )
@@ -88,7 +106,7 @@ class Yardstick:
     def score(self, name: str, policy: Policy, quick: bool = False) -> Row:
         """Exact where it can be. `quick` settles for 1e-4, or for a short simulation."""
         effort, episodes = (_QUICK_EFFORT, _QUICK_EPISODES) if quick else (FULL_EFFORT, EPISODES)
-        timetable = self._describe(policy, effort)
+        timetable = self._timetable_of(policy, effort)
         if self.why_no_optimum is None or isinstance(policy, Timetable):
             with suppress(TooLargeError):
                 result = evaluate_within(self.model, policy, self.blind, effort)
@@ -116,9 +134,7 @@ class Yardstick:
     @cached_property
     def _heuristics(self) -> dict[str, Policy]:
         model = self.model
-        in_turn = round_robin(model)
-        if cyclic.has_closed_form(model):
-            in_turn = cyclic.cyclic_timetable(model, 1)
+        in_turn = cheapest_rotation(model, round_robin(model))
         if self.blind:
             return {"round-robin": in_turn}
         return dict(zip(HEURISTICS, (in_turn, LongestQueue(model), CAW(model)), strict=True))
@@ -129,7 +145,7 @@ class Yardstick:
         if self.solution is not None:
             return Row(name, self.solution.cost, 0.0, self.solution.error_bound)
         policy = self.policies[name]
-        timetable = self._describe(policy, FULL_EFFORT)
+        timetable = self._timetable_of(policy, FULL_EFFORT)
         if self.blind:
             with suppress(TooLargeError):
                 result = evaluate_within(self.model, policy, True, FULL_EFFORT)
@@ -137,7 +153,7 @@ class Yardstick:
         estimate = self._estimate(name, EPISODES)
         return Row(name, estimate.cost, 0.0, interval=estimate.interval, timetable=timetable)
 
-    def _exact_row(self, name: str, result: Evaluation, timetable: str | None) -> Row:
+    def _exact_row(self, name: str, result: Evaluation, timetable: Timetable | None) -> Row:
         reference, gap_interval = self._reference_row, None
         if reference.interval is not None:
             low, high = reference.interval
@@ -151,20 +167,24 @@ class Yardstick:
             self._estimates[name, episodes] = simulate(self.model, policy, episodes)
         return self._estimates[name, episodes]
 
-    def _describe(self, policy: Policy, effort: Effort) -> str | None:
+    def _timetable_of(self, policy: Policy, effort: Effort) -> Timetable | None:
         if isinstance(policy, Timetable):
-            return policy.describe()
+            return Timetable(policy.cycle, policy.lead_in)
         if self.blind:
             with suppress(TooLargeError):
                 followed = followed_timetable(self.model, Asker(policy, self.model, True), effort)
-                if followed is not None:
-                    return followed[0].describe() if followed[1] else "no cycle found"
+                if followed is not None and followed.repeats:
+                    return followed.timetable
         return None
 
 
 @lru_cache(maxsize=16)
 def yardstick_for(model: QueueModel, blind: bool) -> Yardstick:
     return Yardstick(model, blind)
+
+
+def best_of(rows: list[Row], names: tuple[str, ...]) -> Row:
+    return min((row for row in rows if row.name in names), key=lambda row: row.gap)
 
 
 def ranked(rows: list[Row]) -> list[Row]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from twoq_env.model import Ints, QueueModel, whole_number
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, eq=False)
 class Timetable:
     """Serves the queues in `lead_in` once, then those in `cycle` for ever."""
 
@@ -22,6 +22,15 @@ class Timetable:
             self.__dict__[name] = tuple(whole_number("a queue", q, least=0) for q in queues)
         if not self.cycle:
             raise ValueError("a timetable needs at least one queue in its cycle, such as [0, 1]")
+
+    def __eq__(self, other: object) -> bool:
+        """By the services alone, so that `best_timetable`'s result equals a plain timetable."""
+        if not isinstance(other, Timetable):
+            return NotImplemented
+        return (self.lead_in, self.cycle) == (other.lead_in, other.cycle)
+
+    def __hash__(self) -> int:
+        return hash((self.lead_in, self.cycle))
 
     def actions(self, periods: ArrayLike) -> Ints:
         """The queue served in each of these periods."""
@@ -43,7 +52,7 @@ class Timetable:
         return self.actions(periods), (periods + 1,)
 
     def describe(self, names: Sequence[str] | None = None) -> str:
-        """Such as "repeat 1 ×3, 0", by queue number or by name."""
+        """Such as "repeat 1 x3, 0", by queue number or by name."""
         cycle = f"repeat {_runs(self.cycle, names)}"
         return f"first {_runs(self.lead_in, names)}; then {cycle}" if self.lead_in else cycle
 
@@ -61,6 +70,11 @@ def check_fits(timetable: Timetable, model: QueueModel) -> None:
         )
 
 
+def same_cycle(one: Timetable, other: Timetable) -> bool:
+    """Whether they repeat the same services, from whichever point."""
+    return len(one.cycle) == len(other.cycle) and bytes(one.cycle) in 2 * bytes(other.cycle)
+
+
 def shortest_form(lead_in: Sequence[int], cycle: Sequence[int]) -> Timetable:
     """The same services, with as much of the lead-in as possible rolled into the cycle."""
     lead, turns = len(lead_in), 0
@@ -71,4 +85,4 @@ def shortest_form(lead_in: Sequence[int], cycle: Sequence[int]) -> Timetable:
 
 def _runs(queues: Sequence[int], names: Sequence[str] | None) -> str:
     runs = ((names[q] if names else str(q), len(list(run))) for q, run in groupby(queues))
-    return ", ".join(name if times == 1 else f"{name} ×{times}" for name, times in runs)
+    return ", ".join(name if times == 1 else f"{name} x{times}" for name, times in runs)

@@ -15,9 +15,9 @@ from twoq_env.model import Floats, QueueModel, service_intervals
 
 _MAX_CYCLE = 400
 _LENGTHS_TRIED = 40
-_ROTATIONS_TRIED = 24
+_ROTATIONS_TRIED = 32
 _SWAP_ROUNDS = 4
-_SCREENING = Effort(tolerance=1e-3, max_work=np.inf)
+_SCREENING = Effort(tolerance=1e-3)
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -49,18 +49,25 @@ def best_timetable(model: QueueModel) -> BestTimetable:
     return BestTimetable(proven or _good_timetable(model), proven is not None, lower_bound)
 
 
-def _good_timetable(model: QueueModel) -> Timetable:
-    def cheapest(candidates: Iterable[Timetable]) -> Timetable:
-        unique = dict.fromkeys(candidates)
-        return min(unique, key=lambda each: timetable_cost(model, each, _SCREENING).cost)
+def cheapest_rotation(model: QueueModel, timetable: Timetable) -> Timetable:
+    """Tries every rotation of a cycle of up to 32 periods, and that many of a longer one."""
+    cycle = timetable.cycle
+    turns = np.linspace(0, len(cycle), _ROTATIONS_TRIED, endpoint=False).astype(int)
+    return _cheapest(model, (Timetable(cycle[turn:] + cycle[:turn]) for turn in turns))
 
-    best = cheapest(_candidates(model))
+
+def _good_timetable(model: QueueModel) -> Timetable:
+    best = _cheapest(model, _candidates(model))
     if model.capacity is None:  # where scoring is a closed form, and so cheap
         for _ in range(_SWAP_ROUNDS):
             for place in range(len(best.cycle)):
-                best = cheapest([best, _swapped(best, place)])
-    turns = np.linspace(0, len(best.cycle), _ROTATIONS_TRIED, endpoint=False).astype(int)
-    return cheapest(Timetable(best.cycle[turn:] + best.cycle[:turn]) for turn in turns)
+                best = _cheapest(model, [best, _swapped(best, place)])
+    return cheapest_rotation(model, best)
+
+
+def _cheapest(model: QueueModel, candidates: Iterable[Timetable]) -> Timetable:
+    unique = dict.fromkeys(candidates)
+    return min(unique, key=lambda each: timetable_cost(model, each, _SCREENING).cost)
 
 
 def _candidates(model: QueueModel) -> Iterator[Timetable]:

@@ -56,7 +56,9 @@ class QueueModel:
             start = tuple(whole_number("start", x, least=0) for x in _listed("start", start))
         for name, values in (("holding_costs", holding_costs), ("start", start)):
             if values is not None and len(values) != len(rates):
-                raise ValueError(f"{name} needs {len(rates)} values, one a queue; got {len(values)}")
+                raise ValueError(
+                    f"{name} needs {len(rates)} values, one a queue; got {len(values)}"
+                )
         self.__dict__.update(
             rates=rates,
             gamma=float(gamma),
@@ -94,6 +96,19 @@ def service_intervals(model: QueueModel) -> Floats:
     """Periods between two services of each queue, if shares of service go by √(h · λ)."""
     roots = np.sqrt(model.cost_rates)
     return np.asarray(roots.sum() / roots)
+
+
+def usual_lengths(model: QueueModel) -> tuple[Floats, Floats]:
+    """Each queue's mean and standard deviation, if it is emptied at those intervals."""
+    rates, intervals = np.array(model.rates), service_intervals(model)
+    means = rates * (intervals + 1) / 2
+    return means, np.sqrt(means + rates**2 * (intervals**2 - 1) / 12)
+
+
+def length_ranges(model: QueueModel) -> Ints:
+    """How many lengths, from 0, a table or a picture of each queue should cover."""
+    means, deviations = usual_lengths(model)
+    return np.asarray(np.ceil(means + 3.5 * deviations), dtype=np.int64) + 2
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

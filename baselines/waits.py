@@ -1,0 +1,97 @@
+"""Runs a policy on a log's real arrivals, and measures each customer's wait."""
+
+import operator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from baselines.policies import Asker, Policy, as_actions
+from baselines.timetable import Timetable, check_fits
+from twoq_env.logs import ArrivalLog
+from twoq_env.logs.options import SECOND
+from twoq_env.model import Floats, Ints, QueueModel
+
+_REMEMBERED_STATES = 200_000
+_CHUNK = 10_000
+
+
+@dataclass(frozen=True)
+class Waits:
+    """In seconds. `weighted_wait` is the mean with each customer counted by their holding cost,
+    and `by_queue` holds every customer's wait, in order of arrival."""
+
+    mean_wait: float
+    p95_wait: float
+    max_wait: float
+    weighted_wait: float
+    by_queue: list[Floats] = field(repr=False, compare=False)
+
+
+def replay(model: QueueModel, log: ArrivalLog, policy: Policy, seed: int = 0) -> Waits:
+    """The policy picks a queue at the end of each period, and its oldest customers leave.
+
+    Whoever is left after the last decision counts with the wait so far. The model gives the
+    capacity and the holding costs, and `seed` is for a policy that returns probabilities.
+    """
+    if model.n_queues != len(log.names):
+        raise ValueError(f"the log has {len(log.names)} queues and the model {model.n_queues}")
+    if isinstance(policy, Timetable):
+        check_fits(policy, model)
+        actions = policy.actions(np.arange(log.periods))
+    else:
+        choose = _chooser(Asker(policy, model, blind=False), np.random.default_rng(seed))
+        actions = np.fromiter(_decisions(model, log.counts, choose), np.int64, log.periods)
+
+    by_queue = []
+    for queue, times in enumerate(log.times):
+        services = np.flatnonzero(actions == queue)
+        gone = _gone_by(log.counts[:, queue].cumsum()[services], model.capacity)
+        leaves_after = np.append(services, log.periods - 1)
+        periods = leaves_after[gone.searchsorted(np.arange(len(times)), side="right")]
+        by_queue.append(((periods + 1) * log.period_ns - times) / SECOND)
+    waits = np.concatenate(by_queue)
+    weights = np.repeat(model.unit_costs, [len(times) for times in log.times])
+    return Waits(
+        mean_wait=float(waits.mean()),
+        p95_wait=float(np.percentile(waits, 95)),
+        max_wait=float(waits.max()),
+        weighted_wait=float(np.average(waits, weights=weights)),
+        by_queue=by_queue,
+    )
+
+
+def _gone_by(arrived: Ints, capacity: int | None) -> Ints:
+    """How many have left after each service: gone[n] = min(arrived[n], gone[n − 1] + capacity)."""
+    if capacity is None or not len(arrived):
+        return arrived
+    places = min(capacity, int(arrived[-1])) * np.arange(1, len(arrived) + 1)
+    return np.asarray(places + np.minimum(0, np.minimum.accumulate(arrived - places)))
+
+
+def _decisions(
+    model: QueueModel, counts: Ints, choose: Callable[[tuple[int, ...]], int]
+) -> Iterator[int]:
+    lengths = [0] * model.n_queues
+    for first in range(0, len(counts), _CHUNK):
+        for arrivals in counts[first : first + _CHUNK].tolist():
+            lengths = list(map(operator.add, lengths, arrivals))
+            action = choose(tuple(lengths))
+            lengths[action] -= min(lengths[action], model.capacity or lengths[action])
+            yield action
+
+
+def _chooser(asker: Asker, rng: np.random.Generator) -> Callable[[tuple[int, ...]], int]:
+    """States come back often, and asking is slow, so certain answers are remembered."""
+    known: dict[tuple[int, ...], int] = {}
+
+    def choose(state: tuple[int, ...]) -> int:
+        action = known.get(state)
+        if action is None:
+            decision = asker.at(np.array([state], dtype=np.float32))
+            action = int(as_actions(decision, rng)[0])
+            if decision.ndim == 1 and len(known) < _REMEMBERED_STATES:
+                known[state] = action
+        return action
+
+    return choose

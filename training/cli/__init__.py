@@ -1,0 +1,45 @@
+"""The `twoq` command: the only layer that parses, prints and exits."""
+
+import sys
+from collections.abc import Sequence
+
+import typer
+
+from training.cli import agents, benchmark, paper, replay, solve
+from training.extras import MissingExtraError
+from training.wording import printable
+
+app = typer.Typer(
+    help="One server, several queues: train agents, and score them against the exact optimum.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    agents.compare,
+    solve.solve,
+    agents.train,
+    agents.evaluate,
+    paper.paper,
+    benchmark.benchmark,
+    replay.replay,
+):
+    app.command()(command)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Bad input exits with 2 and one line. Failed runs exit with 1, and Ctrl-C with 130."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    try:
+        return int(app(list(arguments) or ["--help"], "twoq", standalone_mode=False) or 0)
+    except typer.TyperException as error:
+        return _refuse(error.format_message())
+    except (ValueError, MissingExtraError) as error:
+        return _refuse(str(error))
+    except OSError as error:
+        return _refuse(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+
+
+def _refuse(cause: str) -> int:
+    print(f"error: {printable(' '.join(cause.splitlines()))}", file=sys.stderr)
+    return 2

@@ -1,0 +1,99 @@
+"""Files that are whole or absent, and stored records that carry their format's version."""
+
+import csv
+import io
+import json
+import os
+import uuid
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
+
+from twoq_env.model import QueueModel
+
+PARTIAL_SUFFIX = ".partial"
+
+# Pydantic fills a dataclass without calling __init__, where the model's own checks are.
+StoredModel = Annotated[QueueModel, AfterValidator(lambda model: QueueModel(**asdict(model)))]
+
+
+class Record(BaseModel):
+    """A JSON file that names its format and version. To change one, raise its `VERSION` and
+    convert the older versions in `load`; tests/fixtures holds a sample of each."""
+
+    model_config = ConfigDict(frozen=True)
+
+    FORMAT: ClassVar[str]
+    VERSION: ClassVar[int] = 1
+
+    def save(self, path: Path) -> None:
+        content = {"format": self.FORMAT, "version": self.VERSION, **self.model_dump(mode="json")}
+        write_atomically(path, json.dumps(content) + "\n")
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        def damaged(cause: str) -> ValueError:
+            return ValueError(f"{path} is damaged ({cause}); restore it, or delete it and rerun")
+
+        try:
+            content = json.loads(path.read_bytes())
+        except ValueError as error:
+            raise damaged("not JSON") from error
+        if not isinstance(content, dict) or content.get("format") != cls.FORMAT:
+            raise damaged(f"not a {cls.FORMAT} file")
+        if content.get("version") != cls.VERSION:
+            raise ValueError(
+                f"{path} has format version {content.get('version')!r}, and this twoq-env reads "
+                f"version {cls.VERSION}; upgrade twoq-env"
+            )
+        try:
+            return cls.model_validate(content)
+        except ValidationError as error:
+            first = error.errors()[0]
+            raise damaged(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from error
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
+    try:
+        with partial.open("xb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], columns: Iterable[str] = ()) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(columns or rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({key: _as_text(value) for key, value in row.items()} for row in rows)
+    write_atomically(path, text.getvalue())
+
+
+def claim(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+    """Checks, before any long work, that these files can be written and replace nothing."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file; --out needs a folder")
+    for name in names:
+        if (folder / name).exists() and not overwrite:
+            raise ValueError(
+                f"{folder / name} already exists; choose another --out, or pass --overwrite"
+            )
+    folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        raise ValueError(f"{folder} is not writable; choose another --out")
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run a cell that begins like a formula."""
+    is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{value}" if is_formula else value
