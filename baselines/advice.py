@@ -51,13 +51,13 @@ def advise(yardstick: Yardstick) -> Advice:
         live_policy=yardstick.reference,
         saving=row.gap / (1 + row.gap),
         saving_interval=interval,
-        rule=yardstick.solution and _switching_rule(model, yardstick.solution),
+        rule=_switching_rule(model, yardstick.solution),
     )
 
 
-def _switching_rule(model: QueueModel, best: Solution) -> SwitchingRule | None:
+def _switching_rule(model: QueueModel, best: Solution | None) -> SwitchingRule | None:
     """None unless the optimal policy is a threshold over the usual lengths."""
-    if model.n_queues > 2:
+    if best is None or model.n_queues > 2:
         return None
     slow = int(model.cost_rates.argmin())
     fast = 1 - slow

@@ -82,7 +82,7 @@ def _random_cost(model: QueueModel, asker: Asker, effort: Effort) -> Evaluation:
         left = lengths[parents] * waiting
         cost += model.gamma**period * weights @ (model.arrival_cost + left @ model.unit_costs)
         ages, children = _distinct_rows(ages[parents] * waiting + 1)
-        mass = np.bincount(children, weights)
+        mass = np.bincount(children, weights).astype(np.float64)
         totals = [np.bincount(children, weights * column) for column in left.T]
         lengths = np.stack(totals, axis=1) / mass[:, None] + rates
     return Evaluation(float(cost), float(error + ROUNDING * cost))

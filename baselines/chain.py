@@ -89,7 +89,7 @@ class Chain:
     ) -> Floats:
         size = len(residual)
         if size <= _DIRECT_SIZE:
-            return np.asarray(linalg.lu_solve(self._factors, residual, transposed, False, False))
+            return linalg.lu_solve(self._factors, residual, 1 if transposed else 0, False, False)
 
         def iterate(vector: Floats) -> Floats:
             self.grid.charge(size * _RESTART / 2)  # GMRES's own work on its basis

@@ -7,8 +7,10 @@ is turned away, and the far Poisson tails are dropped. Both can only lower the o
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from baselines.accuracy import Effort, Window, negligible_mass, poisson_window, too_large
@@ -78,16 +80,16 @@ class Grid:
     @cached_property
     def arrival_matrix(self) -> Floats:
         """`expect` as a matrix, for small grids."""
-        matrices = [spread.expect(np.eye(spread.limit + 1)).T for spread in self.spreads]
+        matrices: list[Any] = [spread.expect(np.eye(spread.limit + 1)).T for spread in self.spreads]
         blocks = [
             reduce(np.kron, [matrix for q, matrix in enumerate(matrices) if q != emptied])
             for emptied in self.layout.emptied
         ]
         return np.asarray(linalg.block_diag(*blocks), dtype=np.float64)
 
-    def row_means(self, seen_values: Floats) -> Floats:
+    def row_means(self, seen_values: ArrayLike) -> Floats:
         """The mean of a function over each row of seen states."""
-        return np.add.reduceat(seen_values * self.chances, self.row_starts[:-1])
+        return np.add.reduceat(np.multiply(seen_values, self.chances), self.row_starts[:-1])
 
     def _seen(self) -> Iterator[tuple[slice, tuple[int, ...], Columns]]:
         layout = self.layout

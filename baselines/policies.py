@@ -1,7 +1,7 @@
 """What a policy is, and one checked way to ask any of them."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -149,7 +149,7 @@ def as_actions(decisions: Decisions, rng: np.random.Generator) -> Ints:
 def joined(batches: list[Decisions], n_queues: int) -> Decisions:
     if any(batch.ndim == 2 for batch in batches):
         batches = [as_probabilities(batch, n_queues) for batch in batches]
-    return np.concatenate(batches)
+    return cast(Decisions, np.concatenate(batches))
 
 
 def _require(valid: NDArray[np.bool_], decisions: NDArray[Any], rule: str) -> None:

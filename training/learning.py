@@ -12,12 +12,14 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
-from stable_baselines3.common.vec_env import VecEnv, VecMonitor
+from stable_baselines3.common.vec_env import VecEnv
 
 from baselines.ranking import yardstick_for
 from training.recipes import Recipe
 from training.scaling import Scaled
+from training.vec_env import QueueVecEnv
 from twoq_env.model import Observations, QueueModel
 
 
@@ -60,6 +62,26 @@ class Watcher(BaseCallback):
         self.logger.dump(self.num_timesteps)
 
 
+class _Schedules(BaseCallback):
+    """Lengthens the episodes and fades the entropy bonus.
+
+    Early policies starve queues. In long episodes the huge observations that follow saturate
+    the network, which then never tries the other action again.
+    """
+
+    def __init__(self, venv: QueueVecEnv, recipe: Recipe) -> None:
+        super().__init__()
+        self._venv, self._recipe = venv, recipe
+
+    def _on_step(self) -> bool:
+        first, last = self._recipe.episodes
+        done = min(1, self.num_timesteps / self._recipe.steps)
+        self._venv.limit_episodes(round(first + (last - first) * done))
+        if isinstance(self.model, OnPolicyAlgorithm):
+            self.model.ent_coef = self._recipe.options["ent_coef"] * (1 - done)
+        return True
+
+
 def learn(
     venv: VecEnv,
     model: QueueModel,
@@ -69,8 +91,8 @@ def learn(
     watcher: Watcher,
     tensorboard: str | Path | None,
 ) -> BaseAlgorithm:
-    monitored = venv if tensorboard is None else VecMonitor(venv)
-    scaled = Scaled(monitored, model, blind, recipe.centring)
+    assert isinstance(venv, QueueVecEnv)
+    scaled = Scaled(venv, model, blind, recipe.centring)
     with _fast_small_networks():
         agent: BaseAlgorithm = getattr(stable_baselines3, recipe.algo.upper())(
             "MlpPolicy",
@@ -89,7 +111,7 @@ def learn(
         )
         if tensorboard is None:
             agent.set_logger(Logger(None, []))  # the default leaves a folder behind each time
-        agent.learn(recipe.steps, callback=watcher)
+        agent.learn(recipe.steps, callback=[_Schedules(venv, recipe), watcher])
     agent.logger.close()
     _switch_to_raw(agent, scaled, venv)
     agent.learning_curve = watcher.curve  # type: ignore[attr-defined]
@@ -101,7 +123,7 @@ def _switch_to_raw(agent: BaseAlgorithm, scaled: Scaled, raw: VecEnv) -> None:
     scaled.fold_into(agent.policy)
     for holder in (agent, *agent.policy.modules()):
         if hasattr(holder, "observation_space"):
-            holder.observation_space = raw.observation_space  # type: ignore[assignment]
+            holder.observation_space = raw.observation_space
     agent.set_env(raw)
     agent._last_original_obs = None
     agent.tensorboard_log = None

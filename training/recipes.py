@@ -1,11 +1,10 @@
 """One set of hyperparameters for each algorithm, scaled to the model."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
-from twoq_env.model import QueueModel, whole_number
-
-ALGORITHMS = ("ppo", "dqn", "a2c")
+from twoq_env.model import QueueModel, service_intervals, whole_number
 
 
 @dataclass(frozen=True)
@@ -15,9 +14,9 @@ class Recipe:
     Attributes:
         steps: Periods to learn from.
         lanes: Environments stepped at once.
-        episode: Periods before a lane returns to the start. Values are bootstrapped there.
+        episodes: Periods before a lane returns to the start, at first and at last.
         layers: The widths of each network's hidden layers, which use ReLU.
-        learning_rate: Adam's, at the start. It falls linearly to 0.
+        learning_rate: Adam's. It falls linearly to 0, as does `ent_coef` in the options.
         centring: How fast the running mean that centres the rewards moves, each step.
         options: Passed to the Stable-Baselines3 class as they are.
     """
@@ -25,31 +24,63 @@ class Recipe:
     algo: str
     steps: int
     lanes: int
-    episode: int
+    episodes: list[int]
     layers: list[int]
     learning_rate: float
     centring: float
     options: dict[str, Any]
 
 
-def recipe_for(model: QueueModel, algo: str, blind: bool, steps: int | None = None) -> Recipe:
+def recipe_for(model: QueueModel, algo: str, steps: int | None = None) -> Recipe:
     if algo not in ALGORITHMS:
         raise ValueError(f"algo must be one of {', '.join(ALGORITHMS)}; got {algo!r}")
-    steps = 500_000 if steps is None else whole_number("steps", steps, least=1)
-    lanes = 256
-    options: dict[str, Any] = {
-        "ppo": dict(n_steps=16, batch_size=1024, n_epochs=4, gae_lambda=0.4, ent_coef=0.02),
-        "a2c": dict(
-            n_steps=4, gae_lambda=0.4, ent_coef=0.02, use_rms_prop=False, normalize_advantage=True
-        ),
-        "dqn": dict(
-            buffer_size=500000,
-            batch_size=512,
-            train_freq=1,
-            learning_starts=2000,
-            target_update_interval=256 * 20,
-            exploration_fraction=0.3,
-            exploration_final_eps=0.2,
-        ),
-    }[algo]
-    return Recipe(algo, steps, lanes, 100, [64, 64], 3e-3, 0.001, options)
+    # An episode must be long enough to show what starving the slowest queue costs.
+    first_episode = int(min(max(40, 3 * service_intervals(model).max()), 1000))
+    budget = 125_000 * model.n_queues**2 * (1 if model.capacity is None else 2)
+    shared = Recipe(
+        algo=algo,
+        steps=min(budget, 4_000_000),
+        lanes=256,
+        episodes=[first_episode, 3 * first_episode],
+        layers=[64, 64],
+        learning_rate=5e-3,
+        centring=0.01,
+        options={},
+    )
+    recipe = ALGORITHMS[algo](shared, model)
+    return recipe if steps is None else replace(recipe, steps=whole_number("steps", steps, least=1))
+
+
+def _ppo(shared: Recipe, model: QueueModel) -> Recipe:
+    # A service wipes a queue's past, so short advantages suffice. A backlog needs longer ones.
+    gae_lambda = 0.5 if model.capacity is None else 0.8
+    options = {"n_steps": 16, "batch_size": 2048, "n_epochs": 4, "gae_lambda": gae_lambda}
+    return replace(shared, options={**options, "ent_coef": 0.06})
+
+
+def _a2c(shared: Recipe, model: QueueModel) -> Recipe:
+    n_steps, gae_lambda = (8, 0.8) if model.capacity is None else (32, 0.9)
+    options = {"n_steps": n_steps, "gae_lambda": gae_lambda, "ent_coef": 0.15}
+    options |= {"normalize_advantage": True, "use_rms_prop": False}
+    return replace(shared, steps=shared.steps * 3 // 2, options=options)
+
+
+def _dqn(shared: Recipe, model: QueueModel) -> Recipe:
+    options = {
+        "buffer_size": 500_000,
+        "batch_size": 512,
+        "learning_starts": 2000,
+        "train_freq": 1,
+        "target_update_interval": 20 * shared.lanes,
+        "exploration_fraction": 0.3,
+        "exploration_final_eps": 0.2,
+    }
+    # Old rewards stay in the buffer, so their centre must move slowly.
+    return replace(shared, learning_rate=3e-3, centring=0.001, options=options)
+
+
+ALGORITHMS: dict[str, Callable[[Recipe, QueueModel], Recipe]] = {
+    "ppo": _ppo,
+    "dqn": _dqn,
+    "a2c": _a2c,
+}

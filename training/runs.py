@@ -76,7 +76,7 @@ class Job:
     def recipe(self) -> dict[str, Any] | None:
         if self.learner is not None:
             return None
-        return asdict(recipe_for(self.model, self.algo, self.blind, self.steps))
+        return asdict(recipe_for(self.model, self.algo, self.steps))
 
 
 @dataclass(frozen=True)

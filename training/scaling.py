@@ -19,7 +19,8 @@ class Scaled(VecEnvWrapper):
     def __init__(self, venv: VecEnv, model: QueueModel, blind: bool, centring: float) -> None:
         unbounded = gymnasium.spaces.Box(-np.inf, np.inf, (model.n_queues,), np.float32)
         super().__init__(venv, unbounded)
-        self._centres, self._scales = usual_lengths(model)
+        backlog = 1 if model.capacity is None else 2  # a full server leaves queues longer
+        self._centres, self._scales = (backlog * each for each in usual_lengths(model))
         typical_cost = np.sqrt(np.mean((model.unit_costs * self._scales) ** 2))
         if blind:
             intervals = service_intervals(model)

@@ -77,11 +77,9 @@ def train(
         tensorboard: A folder for TensorBoard logs, which include the gap.
         progress: Called with the steps done and the total.
     """
-    recipe = recipe_for(model, algo, blind, steps)
+    recipe = recipe_for(model, algo, steps)
     seed, curve_points = checked_seed(seed), whole_number("curve_points", curve_points, least=0)
-    venv = make_vec_env(
-        model, recipe.lanes, blind=blind, max_episode_steps=recipe.episode, arrivals=arrivals
-    )
+    venv = make_vec_env(model, recipe.lanes, blind=blind, arrivals=arrivals)
     from training.learning import Watcher, learn
 
     watcher = Watcher(model, blind, curve_points, progress)

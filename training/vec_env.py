@@ -41,6 +41,9 @@ class QueueVecEnv(VecEnv):
         actions = gymnasium.spaces.Discrete(model.n_queues)
         super().__init__(self.num_envs, interface.observation_space(model, blind), actions)
 
+    def limit_episodes(self, periods: int) -> None:
+        self._lanes.limit_episodes(periods)
+
     def reset(self) -> Observations:
         if self._seeds[0] is not None:
             # One stream for all lanes: with `seed + lane`, neighbouring seeds would share streams.

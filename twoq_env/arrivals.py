@@ -1,10 +1,10 @@
 """Where customers come from: Poisson draws, or a recording. Arrays here are (queues, n)."""
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from twoq_env.model import MAX_COUNT, Floats, Ints, QueueModel
-from twoq_env.poisson import draw_poisson
+from twoq_env.model import MAX_COUNT, Ints, QueueModel
+from twoq_env.poisson import Counts, draw_poisson
 
 _BLOCK_DRAWS = 1 << 15  # for each queue: enough to spread the overhead, and still in cache
 _BLOCK_PERIODS = 256
@@ -25,32 +25,29 @@ class PoissonArrivals:
         self._rng = rng
         self._used = self._block_periods
 
-    def begin(self, lanes: Ints) -> Floats:
+    def begin(self, lanes: Ints) -> Counts:
         """The arrivals of the period before these lanes' new episodes."""
         return self._draw(len(lanes))
 
-    def next_period(self) -> Floats:
+    def next_period(self) -> Counts:
         if self._used == self._block_periods:
             self._block = self.next_block().reshape(len(self._rates), -1, self._n_lanes)
             self._used = 0
         self._used += 1
         return self._block[:, self._used - 1]
 
-    def next_block(self) -> Floats:
+    def next_block(self) -> Counts:
         """Many periods at once, for a caller with one lane."""
         return self._draw(self._block_periods * self._n_lanes)
 
-    def _draw(self, size: int) -> Floats:
-        counts = np.empty((len(self._rates), size))
-        for queue, rate in enumerate(self._rates):
-            counts[queue] = draw_poisson(rate, self._rng, size)
-        return counts
+    def _draw(self, size: int) -> Counts:
+        return np.stack([draw_poisson(rate, self._rng, size) for rate in self._rates])
 
 
 class RecordedArrivals:
     """Counts by period, read as a loop: the first row follows the last."""
 
-    def __init__(self, counts: Floats, n_lanes: int, random_offset: bool) -> None:
+    def __init__(self, counts: Counts, n_lanes: int, random_offset: bool) -> None:
         self.periods = len(counts)
         self._counts = counts.T
         self._random_offset = random_offset
@@ -59,16 +56,16 @@ class RecordedArrivals:
     def use(self, rng: np.random.Generator) -> None:
         self._rng = rng
 
-    def begin(self, lanes: Ints) -> Floats:
+    def begin(self, lanes: Ints) -> Counts:
         choices = self.periods if self._random_offset else 1
         self._rows[lanes] = self._rng.integers(choices, size=len(lanes))
         return self._counts[:, self._rows[lanes]]
 
-    def next_period(self) -> Floats:
+    def next_period(self) -> Counts:
         self._rows += 1
         return self._counts[:, self._rows % self.periods]
 
-    def next_block(self) -> Floats:
+    def next_block(self) -> Counts:
         rows = self._rows[0] + 1 + np.arange(_BLOCK_PERIODS)
         self._rows += _BLOCK_PERIODS
         return self._counts[:, rows % self.periods]
@@ -87,10 +84,10 @@ def arrival_source(
     return RecordedArrivals(counts, n_lanes, random_offset)
 
 
-def checked_counts(recorded: ArrayLike) -> NDArray[np.float64]:
+def checked_counts(recorded: ArrayLike) -> Counts:
     counts = np.array(recorded, dtype=np.float64)
     if counts.ndim != 2 or not counts.size:
         raise ValueError(f"arrivals must have the shape (periods, queues); got {counts.shape}")
     if not np.all((counts >= 0) & (counts <= MAX_COUNT) & (counts == np.floor(counts))):
         raise ValueError("arrivals must be counts: whole numbers, none negative")
-    return counts
+    return counts.astype(np.int64)

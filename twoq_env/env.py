@@ -70,7 +70,7 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         first = self._source.begin(_ONLY_LANE)[:, 0]
         self._lengths = [float(length) for length in self.model.start or first]
         self._ages = [1] * len(first)
-        self._drawn_ahead: Iterator[tuple[float, ...]] = iter(())
+        self._drawn_ahead: Iterator[tuple[int, ...]] = iter(())
         self._served: int | None = None
         self._period = 0
         self._discount = 1.0
@@ -116,6 +116,6 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         scene = rendering.Scene(self.model, self._lengths, self._served, self._period)
         return rendering.render(scene, self.render_mode)
 
-    def _draw_ahead(self) -> tuple[float, ...]:
+    def _draw_ahead(self) -> tuple[int, ...]:
         self._drawn_ahead = zip(*self._source.next_block().tolist(), strict=True)
         return next(self._drawn_ahead)

@@ -1,5 +1,7 @@
 """What the single and vector environments share: arguments, spaces and error messages."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
@@ -25,7 +27,7 @@ def model_from(
     return QueueModel(**{**(model or {}), **fitted, **fields})
 
 
-def observation_space(model: QueueModel, blind: bool) -> spaces.Box:
+def observation_space(model: QueueModel, blind: bool) -> spaces.Box[np.float32]:
     """Ages start at 1 and lengths at 0, which also tells a blind agent from a sighted one."""
     # Queues have no upper bound, but the checkers want a finite one.
     highest = float(np.finfo(np.float32).max)

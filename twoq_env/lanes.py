@@ -30,8 +30,8 @@ class Lanes:
         self.begun = False
         self._blind = blind
         self._source = arrival_source(model, self.n_lanes, arrivals, random_offset)
-        self._limit = _episode_limit(max_episode_steps, self._source.periods)
-        self._unit_costs = model.unit_costs
+        self.limit_episodes(max_episode_steps)
+        self._unit_rewards = -model.unit_costs
         self._arrival_cost = model.arrival_cost
         self._queues = np.arange(model.n_queues, dtype=np.int8)[:, None]
         self._lengths = np.zeros((model.n_queues, self.n_lanes))
@@ -46,6 +46,13 @@ class Lanes:
 
     def use(self, rng: np.random.Generator) -> None:
         self._source.use(rng)
+
+    def limit_episodes(self, max_episode_steps: int | None) -> None:
+        """As in `gym.make`, None means the default and -1 means no limit."""
+        self._limit = float(self._source.periods or np.inf)
+        if max_episode_steps != -1:
+            periods = EPISODE_PERIODS if max_episode_steps is None else max_episode_steps
+            self._limit = min(self._limit, whole_number("max_episode_steps", periods, least=1))
 
     def reset(self, lanes: Ints | None = None) -> None:
         """Begins new episodes in these lanes, or in all."""
@@ -71,7 +78,7 @@ class Lanes:
             self._lengths *= passed_over
         else:
             self._lengths -= np.minimum(self._lengths, self.model.capacity) * ~passed_over
-        rewards: Floats = -self._unit_costs @ self._lengths
+        rewards: Floats = np.dot(self._unit_rewards, self._lengths)
         rewards -= self._arrival_cost
         self._lengths += self._source.next_period()
 
@@ -121,13 +128,3 @@ class Lanes:
         if unsigned.max() >= n_queues:
             raise interface.bad_action(given[unsigned.argmax()].item(), n_queues)
         return given.astype(np.int8)
-
-
-def _episode_limit(max_episode_steps: int | None, recorded_periods: int | None) -> float:
-    """As in `gym.make`, None means the default and -1 means no limit."""
-    limit = float(recorded_periods or np.inf)
-    if max_episode_steps == -1:
-        return limit
-    if max_episode_steps is None:
-        return min(limit, EPISODE_PERIODS)
-    return min(limit, whole_number("max_episode_steps", max_episode_steps, least=1))

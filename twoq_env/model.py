@@ -79,7 +79,7 @@ class QueueModel:
     @property
     def cost_rates(self) -> Floats:
         """h · λ: how much dearer each queue gets with each period that it waits."""
-        return self.unit_costs * np.array(self.rates)
+        return np.multiply(self.unit_costs, self.rates)
 
     @property
     def arrival_cost(self) -> float:

@@ -1,11 +1,14 @@
 """The Poisson law, and a sampler several times as fast as NumPy's."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from twoq_env.model import Floats
+
+Counts = NDArray[np.signedinteger[Any]]
 
 CELLS = 1 << 16
 _AMBIGUOUS = -1
@@ -23,7 +26,7 @@ def poisson_law(rate: float) -> tuple[int, Floats]:
     return lowest, weights / weights.sum()
 
 
-def draw_poisson(rate: float, rng: np.random.Generator, size: int) -> NDArray[np.int32]:
+def draw_poisson(rate: float, rng: np.random.Generator, size: int) -> Counts:
     """Inverts the distribution function, reading 16 bits of each uniform through a table.
 
     The few cells that hold a step of the function take more bits, so the law is kept to
@@ -32,7 +35,7 @@ def draw_poisson(rate: float, rng: np.random.Generator, size: int) -> NDArray[np
     lowest, cdf, table = _inverse_table(rate)
     words = rng.integers(1 << 64, size=(size + 3) // 4, dtype=np.uint64)
     cells = words.view(np.uint16)[:size]
-    counts = table.take(cells, mode="wrap")  # always in range; "wrap" skips the check
+    counts = table.take(cells)
     unsure = np.flatnonzero(counts == _AMBIGUOUS)
     uniforms = (cells[unsure] + rng.random(unsure.size)) / CELLS
     counts[unsure] = lowest + cdf.searchsorted(uniforms)
@@ -40,10 +43,11 @@ def draw_poisson(rate: float, rng: np.random.Generator, size: int) -> NDArray[np
 
 
 @lru_cache(maxsize=64)
-def _inverse_table(rate: float) -> tuple[int, Floats, NDArray[np.int32]]:
+def _inverse_table(rate: float) -> tuple[int, Floats, Counts]:
     lowest, probabilities = poisson_law(rate)
     cdf = probabilities.cumsum()
     cdf /= cdf[-1]
     at_edges = cdf.searchsorted(np.arange(CELLS + 1) / CELLS)
     table = np.where(at_edges[:-1] == at_edges[1:], lowest + at_edges[:-1], _AMBIGUOUS)
-    return lowest, cdf, table.astype(np.int32)
+    # The narrowest type keeps the table and the draws in cache.
+    return lowest, cdf, table.astype(np.min_scalar_type(-lowest - len(cdf)))

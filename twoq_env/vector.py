@@ -126,6 +126,7 @@ class QueueVectorEnv(VectorEnv[Observations, Any, Any]):
     def _one_seed(self, seed: Any) -> int | None:
         if not np.iterable(seed):
             return int(seed) if isinstance(seed, np.integer) else seed
+        seed = list(seed)
         if len(seed) != self.num_envs:
             raise ValueError(f"a list of seeds needs {self.num_envs} entries; got {len(seed)}")
         given = [each for each in seed if each is not None]

@@ -1,5 +1,6 @@
 """The `twoq` command: the only layer that parses, prints and exits."""
 
+import io
 import sys
 from collections.abc import Sequence
 
@@ -30,6 +31,8 @@ for command in (
 def main(arguments: Sequence[str] | None = None) -> int:
     """Bad input exits with 2 and one line. Failed runs exit with 1, and Ctrl-C with 130."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the code page
     try:
         return int(app(list(arguments) or ["--help"], "twoq", standalone_mode=False) or 0)
     except typer.TyperException as error:

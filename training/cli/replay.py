@@ -185,8 +185,11 @@ def _print_waits(
     display.print_table(
         ("policy", "mean wait", "95th percentile", "longest", "mean by holding cost"),
         (
-            [name, *map(wording.duration, (each.mean_wait, each.p95_wait, each.max_wait))]
-            + [wording.duration(each.weighted_wait) if weighted else ""]
+            [
+                name,
+                *map(wording.duration, (each.mean_wait, each.p95_wait, each.max_wait)),
+                wording.duration(each.weighted_wait) if weighted else "",
+            ]
             for name, each in waits.items()
         ),
         text=(0,),

@@ -50,16 +50,13 @@ def queue_column(table: Table, form: LogFormat, times: list[int]) -> int:
         )
     named = [column for column in others if _QUEUE_NAME.fullmatch(table.names[column])]
     not_names = _mostly(table, lambda text: is_number(text) or is_date(text) or is_clock(text))
+    words = [column for column in others if column not in not_names]
     # A column whose words never repeat identifies rows, not queues.
-    words = [
-        column
-        for column in others
-        if column not in not_names and len(set(table.sample[column])) < len(table.sample[column])
-    ]
-    for candidates in (others, named, words):
+    repeating = [c for c in words if len(set(table.sample[c])) < len(table.sample[c])]
+    for candidates in (others, named, repeating or words):
         if len(candidates) == 1:
             return candidates[0]
-    raise _ambiguous(table, "queue names", "--queue-column", words or others)
+    raise _ambiguous(table, "queue names", "--queue-column", repeating or others)
 
 
 def _mostly(table: Table, test: Callable[[str], bool]) -> list[int]:

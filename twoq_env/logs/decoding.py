@@ -28,14 +28,14 @@ def open_text(path: Path, encoding: str | None, notes: list[str]) -> io.TextIOWr
     chosen = marked or encoding or _unmarked_utf_16(content)
     if chosen is None:
         chosen = "utf-8"
-        if _first_bad_line(content, chosen) is not None:
+        if _first_bad_line(content, chosen) is not None and not _mostly_utf_8(content):
             chosen = "cp1252"
             notes.append(
                 f"{path} is not UTF-8 and was read as Windows-1252; if names look wrong, give "
                 "--encoding"
             )
     if (line := _first_bad_line(content, chosen)) is not None:
-        raise ValueError(f"{path}, line {line} is not {chosen} text; give the right --encoding")
+        raise ValueError(f"{path}, line {line} is not {chosen} text; fix it, or give --encoding")
     return io.TextIOWrapper(io.BytesIO(content), chosen, newline="")
 
 
@@ -45,6 +45,13 @@ def _unmarked_utf_16(content: bytes) -> str | None:
     if 4 * head.count(0) <= len(head):
         return None
     return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+
+
+def _mostly_utf_8(content: bytes) -> bool:
+    """Such a file is damaged or spliced, and a code page would garble its good lines."""
+    text = content.decode("utf-8", "replace")
+    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    return beyond_ascii > 2 * text.count("\ufffd")
 
 
 def _first_bad_line(content: bytes, encoding: str) -> int | None:

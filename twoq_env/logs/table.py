@@ -17,12 +17,13 @@ TIME_NAME = re.compile(r"time|date|stamp|epoch|arriv|start|creat|\bts\b|_at\b|^t
 
 _SEPARATORS = "\t;|,"  # in a tie the comma loses, as it may be a decimal mark
 _SAMPLE_LINES = 500
+_INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b"))
 
 Line = tuple[int, list[str]]
 
 
 def tidy(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", name).replace("\ufeff", "").split())
+    return " ".join(unicodedata.normalize("NFC", name).translate(_INVISIBLE).split())
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,28 @@
+"""Limits on time and memory, each for a whole fresh process."""
+
+from collections.abc import Iterator
+
+from benchmarks.measuring import Result, medians
+
+_IMPORTS = "from baselines import *; from twoq_env import QueueModel\n"
+_LARGE = "model = QueueModel((100, 900), 0.999)\n"
+_REFUSAL = "try: solve(QueueModel(range(1, 33)))\nexcept TooLargeError: pass\nelse: assert False"
+_COMMAND = (
+    "import sys; from training.cli import main\n"
+    "assert main([{!r}]) == 0 and 'torch' not in sys.modules"
+)
+
+
+def measure() -> Iterator[Result]:
+    for name, code, most_seconds, most_megabytes in (
+        ("solve, rates (100, 900)", _IMPORTS + _LARGE + "solve(model)", 2, 500),
+        ("evaluate CAW there", _IMPORTS + _LARGE + "evaluate(model, CAW(model))", 2, 500),
+        ("solve, four queues", _IMPORTS + "solve(QueueModel((0.5, 1, 2, 4)))", 5, 1000),
+        ("refuse 32 queues", _IMPORTS + _REFUSAL, 1, None),
+        ("twoq --help", _COMMAND.format("--help"), 1.5, None),
+        ("twoq solve", _COMMAND.format("solve"), 1.5, None),
+    ):
+        took, megabytes = medians(code)
+        yield Result(name, took, "s", at_most=most_seconds)
+        if most_megabytes is not None:
+            yield Result(name, megabytes, "MB", at_most=most_megabytes)

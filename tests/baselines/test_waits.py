@@ -1,0 +1,50 @@
+from collections import deque
+
+import numpy as np
+import pytest
+
+from baselines import LongestQueue, Timetable, replay
+from twoq_env import QueueModel
+from twoq_env.logs import ArrivalLog
+
+SECOND = 10**9
+
+
+def log_of(*times, periods):
+    nanoseconds = tuple((np.sort(each) * SECOND).astype(np.int64) for each in times)
+    return ArrivalLog(tuple("abc"[: len(times)]), nanoseconds, SECOND, periods)
+
+
+def poisson_log(rates, periods):
+    rng = np.random.default_rng(0)
+    return log_of(
+        *(rng.uniform(0, periods, rng.poisson(r * periods)) for r in rates), periods=periods
+    )
+
+
+def test_waits_worked_by_hand():
+    log = log_of([0, 0.5, 1], [0.25, 2.5], periods=3)
+    waits = replay(QueueModel(holding_costs=(2, 1), capacity=1), log, Timetable([0, 1]))
+    # Queue a is served at 1 and 3, and b at 2. The last of each is still waiting at 3.
+    assert [each.tolist() for each in waits.by_queue] == [[1, 2.5, 2], [1.75, 0.5]]
+    assert (waits.mean_wait, waits.max_wait, waits.weighted_wait) == (1.55, 2.5, 13.25 / 8)
+
+
+@pytest.mark.parametrize("capacity", [None, 3, 6])
+def test_a_customer_by_customer_replay_agrees(capacity):
+    model, log = QueueModel((1, 2, 1), capacity=capacity), poisson_log((1, 2, 1), 300)
+    queues, waits = [deque() for _ in log.times], []
+    for end in range(1, 301):
+        for queue, times in zip(queues, log.times, strict=True):
+            queue.extend(t for t in times / SECOND if end - 1 <= t < end)
+        served = max(queues, key=len)
+        waits += [end - served.popleft() for _ in range(min(len(served), capacity or 1000))]
+    waits += [300 - time for queue in queues for time in queue]
+    result = replay(model, log, LongestQueue(model))
+    np.testing.assert_allclose(np.sort(np.concatenate(result.by_queue)), np.sort(waits))
+    assert result.p95_wait == pytest.approx(np.percentile(waits, 95))
+
+
+def test_a_long_poisson_log_gives_the_models_long_run_wait():
+    waits = replay(QueueModel(), poisson_log((1, 9), 100_000), Timetable([0, 1, 1, 1]))
+    assert waits.mean_wait == pytest.approx(0.875, rel=0.003)

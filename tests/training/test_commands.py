@@ -1,0 +1,166 @@
+import csv
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+QUICK = "--rates 1,5 --gamma 0.8 --steps 8000"
+
+
+def test_solve_ranks_the_baselines_and_gives_advice(twoq):
+    result = twoq("solve --json")
+    rows = result.policies
+    assert list(rows) == ["optimal", "caw", "cyclic-k*", "longest-queue", "round-robin", "cyclic-r"]
+    assert rows["cyclic-k*"]["gap"] == pytest.approx(871.86567 / 793.16843 - 1, abs=1e-6)
+    assert result.json["k_star"] == 3
+    assert result.json["saving"] == pytest.approx(1 - 793.16843 / 871.86567, abs=1e-6)
+    text = twoq("solve").out
+    assert all(part in text for part in ("repeat 1 x3, 0", "k* = 3", "save 9.0%", "fewer than"))
+
+
+def test_the_printed_rule_is_the_optimal_policy(twoq):
+    from baselines import solve
+    from twoq_env import QueueModel
+
+    rule, policy = twoq("solve --rates 9,1 --json").json["rule"], solve(QueueModel((9, 1))).policy
+    assert (rule["slow"], len(rule["thresholds"])) == (1, 11)
+    for slow, fast in rule["thresholds"]:
+        assert policy.predict([[fast - 1, slow], [fast, slow]])[0].tolist() == [1, 0]
+
+
+def test_a_large_system_is_estimated_with_paired_intervals(twoq):
+    command = "solve --rates 0.25,0.5,0.75,1,2,3,4,8 --gamma 0.8"
+    result = twoq(command, "--json")
+    rows = result.policies
+    assert (result.json["reference"], "optimal" in rows) == ("caw", False)
+    assert [rows[name]["exact"] for name in ("caw", "best-timetable")] == [False, True]
+    longest = rows["longest-queue"]
+    (low, high), (cost_low, cost_high) = longest["gap_interval"], longest["interval"]
+    assert low < longest["gap"] < high
+    assert high - low < (cost_high - cost_low) / longest["cost"] / 2
+    text = twoq(command).out
+    assert all(part in text for part in ("estimate", "not proven best", "no timetable costs less"))
+
+
+def test_overload_is_said(twoq):
+    assert "overloaded" in twoq("solve --rates 2,2 --capacity 3 --gamma 0.5").err
+    assert "overloaded" not in twoq("solve --rates 2,2 --capacity 5 --gamma 0.5").err
+
+
+def test_compare_saves_everything_and_overwrites_nothing_unasked(twoq, tmp_path):
+    rows = twoq(f"compare {QUICK} --json --out", tmp_path).policies
+    assert [row["gap"] for row in rows.values()] == sorted(row["gap"] for row in rows.values())
+    with (tmp_path / "results.csv").open() as table:
+        assert [row["name"] for row in csv.DictReader(table)] == list(rows)
+    for algo in ("ppo", "dqn", "a2c"):
+        again = twoq("evaluate --json", tmp_path / algo).policies[algo]
+        assert again["cost"] == pytest.approx(rows[algo]["cost"], rel=1e-9)
+    for picture in ("decisions.png", "curves.png"):
+        assert (tmp_path / picture).read_bytes().startswith(b"\x89PNG")
+
+    before = (tmp_path / "ppo" / "model.zip").read_bytes()
+    assert "--overwrite" in twoq(f"compare {QUICK} --out", tmp_path).error
+    assert "--overwrite" in twoq(f"train {QUICK} --out", tmp_path / "ppo").error
+    assert (tmp_path / "ppo" / "model.zip").read_bytes() == before
+    assert twoq(f"train {QUICK} --seed 1 --overwrite --out", tmp_path / "ppo").code == 0
+    assert (tmp_path / "ppo" / "model.zip").read_bytes() != before
+
+
+def test_blind_agents_are_ranked_against_the_timetable_with_their_cycle(twoq, tmp_path):
+    result = twoq(f"compare {QUICK} --steps 30000 --blind --algo ppo --json --out", tmp_path)
+    assert result.json["reference"] == "cyclic-k*"
+    assert set(result.policies["ppo"]["timetable"]["cycle"]) == {0, 1}
+    shutil.copy(tmp_path / "ppo" / "model.zip", tmp_path / "bare.zip")
+    bare = twoq("evaluate --rates 1,5 --gamma 0.8 --json", tmp_path / "bare.zip")
+    assert bare.policies["ppo"] == result.policies["ppo"]
+
+
+@pytest.mark.parametrize(
+    "model", ["--rates 1,1,2 --capacity 7 --holding-costs 2,1,1", "--rates 1,1,1,1,2,2,2,2"]
+)
+def test_compare_serves_the_wider_models(twoq, tmp_path, model):
+    rows = twoq(f"compare {model} --gamma 0.5 --steps 1 --algo ppo --json --out", tmp_path).policies
+    assert rows["ppo"]["exact"] == ("optimal" in rows) == ("capacity" in model)
+    assert (tmp_path / "decisions.png").exists()
+
+
+def test_paper_shows_the_misprint_and_saves_the_figure(twoq, tmp_path):
+    lines = [line.split() for line in twoq("paper --out", tmp_path).out.splitlines()]
+    assert ["0.99", "9", "OPT", "718.22", "799.35", "793.68", "misprint"] in lines
+    assert {path.name for path in tmp_path.iterdir()} == {"table1.csv", "figure1.png"}
+    assert twoq("paper --json").json["figure"]["cost"]["4"] == pytest.approx(46.201809)
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("solve --rates -1,9", "rates must be positive"),
+        ("solve --rates nan,9", "rates must be positive"),
+        ("solve --rates 1;9", "--rates takes numbers"),
+        ("solve --gamma 1", "gamma must be"),
+        ("solve --gamma high", "--gamma"),
+        ("solve --holding-costs 1", "holding_costs needs 2"),
+        ("solve --capacity 0", "capacity must be"),
+        ("solve --speed 3", "--speed"),
+        ("resolve", "resolve"),
+        ("compare --algo sac", "ppo, dqn, a2c"),
+        ("compare --steps 0", "steps must be"),
+        ("train", "--out"),
+        ("train --out x --algo ppo --algo dqn", "one --algo"),
+        ("evaluate nowhere", "does not exist"),
+        ("evaluate .", "no run.json"),
+        ("benchmark easy --out x", "paper, blind, hard"),
+        ("benchmark paper --out x --seeds 0", "seeds must be"),
+        ("benchmark paper --out x --setting none", "no setting"),
+        ("replay nowhere.csv --period 1s", "No such file"),
+    ],
+)
+def test_bad_input_exits_with_one_line_and_writes_nothing(
+    twoq, tmp_path, monkeypatch, command, cause
+):
+    monkeypatch.chdir(tmp_path)
+    assert cause in twoq(command).error
+    assert not list(tmp_path.iterdir())
+
+
+def edit(**changes):
+    return lambda content: json.dumps(json.loads(content) | changes).encode()
+
+
+@pytest.mark.parametrize(
+    ("name", "damage", "cause"),
+    [
+        ("run.json", lambda content: content[:50], "damaged"),
+        ("run.json", lambda content: b"[]", "damaged"),
+        ("run.json", edit(model={"rates": [1, -1]}), "damaged"),
+        ("run.json", edit(version=2), "upgrade twoq-env"),
+        ("model.zip", lambda content: content[:-9], "damaged"),
+    ],
+)
+def test_a_damaged_run_is_named(twoq, tmp_path, name, damage, cause):
+    path = shutil.copytree(FIXTURES / "run-v1", tmp_path / "run") / name
+    path.write_bytes(damage(path.read_bytes()))
+    error = twoq("evaluate", path.parent).error
+    assert name in error
+    assert cause in error
+
+
+def test_a_file_that_is_no_agent_is_named(twoq, tmp_path):
+    (tmp_path / "notes.zip").write_text("notes")
+    assert "not a whole Stable-Baselines3 zip" in twoq("evaluate", tmp_path / "notes.zip").error
+
+
+@pytest.mark.parametrize(
+    ("command", "module", "extra"),
+    [
+        ("compare --out", "stable_baselines3", "train"),
+        ("benchmark paper --out", "stable_baselines3", "train"),
+        ("benchmark paper --cluster 127.0.0.1:1 --out", "distributed", "cluster"),
+    ],
+)
+def test_a_missing_extra_names_its_install(twoq, tmp_path, monkeypatch, command, module, extra):
+    monkeypatch.setitem(sys.modules, module, None)
+    assert f'pip install ".[{extra}]"' in twoq(command, tmp_path).error
