@@ -28,7 +28,7 @@ def test_only_the_bursty_queue_is_warned_of(twoq):
     text = twoq("replay --period 10min", EXAMPLE).out
     assert "poor fit for Grand Hotel" in text
     assert "poor fit for Harbour Inn" not in text
-    assert "Recommended timetable: repeat Grand Hotel x3, Harbour Inn" in text
+    assert "Recommended timetable: repeat Grand Hotel x2, Harbour Inn" in text
 
 
 def test_nothing_is_fitted_or_trained_on_the_scored_part(twoq, tmp_path, monkeypatch):
