@@ -49,7 +49,6 @@ def compare(
         if out is not None:
             finished.save(out / job.algo)
     rows = baselines + [run.score for run in runs]
-    _show(yardstick, rows, json)
     if out is not None:
         from training.plots import png
         from training.plots.agents import curves_figure, decisions_figure
@@ -59,6 +58,7 @@ def compare(
             if (figure := draw(runs, baselines)) is not None:
                 write_atomically(out / name, png(figure))
         display.note(f"Saved the table, the agents and the pictures in {out}.")
+    _show(yardstick, rows, json)
 
 
 def train(

@@ -31,12 +31,6 @@ def paper(
     if out is not None:
         claim(out, [_TABLE, _FIGURE], overwrite)
     rows, (k_stars, costs) = table_1(), figure_1()
-    if json:
-        table = [_flat(row) | {"differences": _differences(row)} for row in rows]
-        display.print_json({"table": table, "figure": {"k_star": k_stars, "cost": costs}})
-    else:
-        _print_table_1(rows)
-        _print_figure_1(k_stars, costs)
     if out is not None:
         from training.plots import png
         from training.plots.paper import paper_figure
@@ -44,6 +38,12 @@ def paper(
         write_csv(out / _TABLE, [_flat(row) for row in rows])
         write_atomically(out / _FIGURE, png(paper_figure()))
         display.note(f"Saved {_TABLE} and {_FIGURE} in {out}.")
+    if json:
+        table = [_flat(row) | {"differences": _differences(row)} for row in rows]
+        display.print_json({"table": table, "figure": {"k_star": k_stars, "cost": costs}})
+    else:
+        _print_table_1(rows)
+        _print_figure_1(k_stars, costs)
 
 
 def _flat(row: TableRow) -> dict[str, Any]:

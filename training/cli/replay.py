@@ -77,11 +77,6 @@ def replay(
     with display.working("Replaying") as progress:
         waits = study.replayed(policies, progress)
 
-    if json:
-        display.print_json(_as_json(log, study, policies, waits))
-    else:
-        _print_fit(study, period)
-        _print_waits(study, policies, waits)
     if out is not None:
         from training.plots import png
         from training.plots.replay import replay_figure
@@ -91,6 +86,11 @@ def replay(
         figure = replay_figure(log, log.periods - study.scored.periods, waits)
         write_atomically(out / _PICTURE, png(figure))
         display.note(f"Saved {_TABLE}, {_QUEUES} and {_PICTURE} in {out}.")
+    if json:
+        display.print_json(_as_json(log, study, policies, waits))
+    else:
+        _print_fit(study, period)
+        _print_waits(study, policies, waits)
 
 
 def _train(job: Job, log: ArrivalLog) -> Policy:

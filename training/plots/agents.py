@@ -45,12 +45,13 @@ def curves_figure(runs: Sequence[Run], baselines: list[Row]) -> Figure | None:
             if point.gap_interval is not None:
                 axes.vlines(point.steps, *point.gap_interval, color=shade, alpha=0.5)
     handles = [Line2D([], [], color=colour(i), label=algo) for i, algo in enumerate(algos)]
+    gaps_shown = [point.gap for run in runs for point in run.curve]
     for names, style in ((BEST_TIMETABLES, "--"), (HEURISTICS, ":")):
         row = best_of(baselines, names)
         handles.append(axes.axhline(row.gap, color="black", ls=style, lw=1, label=row.name))
-    gaps_shown = [point.gap for run in runs for point in run.curve]
+        gaps_shown.append(row.gap)
     axes.set_yscale("symlog", linthresh=1e-4 if min(gaps_shown) > -1e-4 else 1e-2, linscale=0.6)
-    axes.set_ylim(bottom=min(-2e-5, 1.5 * min(gaps_shown)))
+    axes.set_ylim(min(-2e-5, 1.5 * min(gaps_shown)), max(1e-3, 2 * max(gaps_shown)))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda gap, _: f"{100 * gap:g}%"))
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.set(xlabel="training steps", ylabel=f"gap to {runs[0].reference}", xlim=(0, None))
