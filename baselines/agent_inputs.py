@@ -18,6 +18,11 @@ def input_transform(
     _check_spaces(agent, model, blind)
     statistics = getattr(agent, "_vec_normalize_env", None)
     if statistics is not None:
+        if statistics.norm_obs and statistics.obs_rms.count < agent.num_timesteps / 2:
+            raise ValueError(
+                "this VecNormalize has seen fewer steps than the agent, so it is not the one that "
+                "the agent was trained under; load that one with VecNormalize.load"
+            )
         return lambda observations: statistics.normalize_obs(observations)
     if needs_statistics(agent):
         raise ValueError(

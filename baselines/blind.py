@@ -40,12 +40,11 @@ def followed_timetable(model: QueueModel, asker: Asker, effort: Effort) -> Follo
     has made the rest negligible.
     """
     ages = np.ones((1, model.n_queues), dtype=np.float32)
-    asker.refuse_sampling(np.concatenate([ages, ages + np.eye(model.n_queues, dtype=np.float32)]))
     first_seen: dict[bytes, int] = {}
     actions: list[int] = []
     for period in range(accuracy.horizon(model, effort.tolerance / 10)):
         if (lap_start := first_seen.setdefault(ages.tobytes(), period)) < period:
-            return Followed(shortest_form(actions[:lap_start], actions[lap_start:]), repeats=True)
+            break
         effort.check_work(period * _ASK_WORK)
         chances = as_probabilities(asker.at(ages.copy()), model.n_queues)[0]
         if chances.max() < 1:
@@ -53,7 +52,8 @@ def followed_timetable(model: QueueModel, asker: Asker, effort: Effort) -> Follo
         actions.append(int(chances.argmax()))
         ages += 1
         ages[0, actions[-1]] = 1
-    return Followed(shortest_form(actions, actions[-1:]), repeats=False)
+    asker.refuse_sampling(np.array([np.frombuffer(seen, np.float32) for seen in first_seen]))
+    return Followed(shortest_form(actions[:lap_start], actions[lap_start:]), lap_start < period)
 
 
 def _random_cost(model: QueueModel, asker: Asker, effort: Effort) -> Evaluation:

@@ -8,7 +8,7 @@ from baselines.grid import Grid
 from baselines.policies import Asker, Policy, joined
 from baselines.timetable import Timetable
 from baselines.timetable_cost import timetable_cost
-from twoq_env.model import QueueModel
+from twoq_env.model import QueueModel, checked_model
 
 
 def evaluate(model: QueueModel, policy: Policy, blind: bool = False) -> Evaluation:
@@ -23,7 +23,7 @@ def evaluate(model: QueueModel, policy: Policy, blind: bool = False) -> Evaluati
 
     Raises `TooLargeError` past the sizes in docs/baselines.md.
     """
-    return evaluate_within(model, policy, blind, FULL_EFFORT)
+    return evaluate_within(checked_model(model), policy, blind, FULL_EFFORT)
 
 
 def evaluate_within(model: QueueModel, policy: Policy, blind: bool, effort: Effort) -> Evaluation:
@@ -35,7 +35,11 @@ def evaluate_within(model: QueueModel, policy: Policy, blind: bool, effort: Effo
     opening = truncation.opening_decision(model, asker)
 
     def attempt(grid: Grid) -> tuple[truncation.Attempt, None]:
-        decisions = joined([asker.at(states) for states in grid.seen_states()], model.n_queues)
+        tables = []
+        for states in grid.seen_states():
+            asker.refuse_sampling(states)
+            tables.append(asker.at(states))
+        decisions = joined(tables, model.n_queues)
         return truncation.measure(Chain(grid, decisions), opening), None
 
     return truncation.on_growing_grids(model, opening, effort, attempt)[0]

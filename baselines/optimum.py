@@ -12,7 +12,7 @@ from baselines.grid import Grid
 from baselines.heuristics import CAW
 from baselines.layout import Layout, holding_cost, left_behind
 from baselines.policies import Asker, Rule, checked_lengths
-from twoq_env.model import Floats, Ints, QueueModel, service_intervals
+from twoq_env.model import Floats, Ints, QueueModel, checked_model, service_intervals
 
 
 class OptimalPolicy(Rule):
@@ -38,7 +38,7 @@ class OptimalPolicy(Rule):
         return q_values
 
     def priorities(self, lengths: Floats) -> Floats:
-        return -self.q_values(lengths)
+        return -(self.q_values(lengths) + _tie_breaks(self._layout.model))
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def solve(model: QueueModel) -> Solution:
 
     Raises `TooLargeError` past the sizes in docs/baselines.md.
     """
-    _refuse_long_overload(model)
+    _refuse_long_overload(checked_model(model))
     opening = truncation.opening_decision(model, Asker(CAW(model), model, blind=False))
     result, policy = truncation.on_growing_grids(model, opening, FULL_EFFORT, _solve_on)
     return Solution(result.cost, result.error_bound, policy)
@@ -85,7 +85,7 @@ def _refuse_long_overload(model: QueueModel) -> None:
 
 def _solve_on(grid: Grid) -> tuple[truncation.Attempt, OptimalPolicy]:
     model, layout = grid.model, grid.layout
-    allowed = truncation.ITERATION_SHARE * grid.effort.tolerance * model.arrival_cost
+    allowed = _residual_allowed(model)
     # Greedy on these values is the CAW rule, which is a good place to begin.
     values = layout.weighted_lengths(model.unit_costs * service_intervals(model))
     while True:
@@ -112,11 +112,22 @@ def _solve_on(grid: Grid) -> tuple[truncation.Attempt, OptimalPolicy]:
 
 
 def _greedy(grid: Grid, values: Floats) -> tuple[Ints, Floats]:
-    """The best action at each seen state, lowest index first, and its value."""
-    best = values.take(grid.successors[0])
-    actions = np.zeros(len(best), dtype=np.int64)
-    for action in range(1, grid.model.n_queues):
+    """`OptimalPolicy`'s action at each seen state, and the lowest value there."""
+    lowest = values.take(grid.successors[0])
+    best, actions = lowest.copy(), np.zeros(len(lowest), dtype=np.int64)
+    for action, tie_break in list(enumerate(_tie_breaks(grid.model)))[1:]:
         candidate = values.take(grid.successors[action])
+        np.minimum(lowest, candidate, out=lowest)
+        candidate += tie_break
         actions[candidate < best] = action
         np.minimum(best, candidate, out=best)
-    return actions, best
+    return actions, lowest
+
+
+def _residual_allowed(model: QueueModel) -> float:
+    return truncation.ITERATION_SHARE * FULL_EFFORT.tolerance * model.arrival_cost
+
+
+def _tie_breaks(model: QueueModel) -> Floats:
+    """Added to the Q-values, so that a tie goes to the lowest index and not to rounding."""
+    return np.arange(model.n_queues) * _residual_allowed(model) / (4 * model.n_queues)

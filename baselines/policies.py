@@ -13,7 +13,7 @@ Decisions = Ints | Floats
 """Either n actions, or (n, queues) probabilities."""
 
 _BATCH = 1 << 13  # small enough that a network's layers stay in cache
-_REPEAT_PROBE = 512
+_PROBE_STATES, _PROBE_REPEATS = 512, 6
 
 
 class Predictor(Protocol):
@@ -65,7 +65,6 @@ class Asker:
         self._n_queues = model.n_queues
         self._transform = input_transform(policy, model, blind)
         self._memory: object = None
-        self._probed = False
 
     def in_episode(self, observations: Observations) -> Decisions:
         """The next decision in each of a batch of episodes. The policy may keep a memory."""
@@ -88,8 +87,6 @@ class Asker:
 
     def at(self, observations: Observations) -> Decisions:
         """The decisions at these states, which must depend on the state alone."""
-        if not self._probed and len(observations) > 1:
-            self.refuse_sampling(observations)
         batches = [
             self._stationary(observations[first : first + _BATCH])
             for first in range(0, len(observations), _BATCH)
@@ -107,15 +104,18 @@ class Asker:
 
     def refuse_sampling(self, observations: Observations) -> None:
         """One draw of a random policy would be scored as if it were the whole policy."""
-        self._probed = True
-        probe = observations[np.linspace(0, len(observations) - 1, _REPEAT_PROBE).astype(int)]
-        if not np.allclose(self._stationary(probe.copy()), self._stationary(probe), atol=1e-6):
-            raise ValueError(
-                "the policy gave two different answers for one state; return (n, queues) "
-                "probabilities in place of sampled actions, or use simulate"
-            )
+        probe = observations[np.linspace(0, len(observations) - 1, _PROBE_STATES).astype(int)]
+        first = self._stationary(probe.copy())
+        for _ in range(_PROBE_REPEATS):
+            if not np.allclose(self._stationary(probe.copy()), first, atol=1e-6):
+                raise ValueError(
+                    "the policy gave two different answers for one state; return (n, queues) "
+                    "probabilities in place of sampled actions, or use a Timetable or simulate"
+                )
 
     def _checked(self, answer: ArrayLike, n: int) -> Decisions:
+        if isinstance(answer, tuple) and isinstance(answer[-1], tuple | None):
+            raise ValueError("the policy returned (actions, state); pass it without .predict")
         decisions, queues = np.asarray(answer), self._n_queues
         if decisions.dtype.kind not in "iubf" or decisions.shape not in ((n,), (n, queues)):
             raise ValueError(

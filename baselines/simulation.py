@@ -9,11 +9,13 @@ from baselines.accuracy import horizon
 from baselines.policies import Asker, Policy, as_actions
 from baselines.timetable import Timetable, check_fits
 from twoq_env import QueueVectorEnv
-from twoq_env.model import Floats, QueueModel, whole_number
+from twoq_env.model import Floats, QueueModel, checked_model, whole_number
 
 Interval = tuple[float, float]
 
 _LANES = 4096
+_OVERHEAD_LANES = 1000  # what the calls of one step cost, counted as lanes
+_MAX_STEPS = 1e10
 _CUT_OFF = 1e-6  # the most, relative to the cost, that ending the episodes can leave out
 
 
@@ -35,6 +37,12 @@ def simulate(
     `samples` can be compared in pairs.
     """
     episodes = whole_number("episodes", episodes, least=2)
+    periods = horizon(checked_model(model), _CUT_OFF)
+    if periods * (episodes + _OVERHEAD_LANES) > _MAX_STEPS:
+        raise ValueError(
+            f"at gamma {model.gamma} an episode needs {periods:,} periods, and {episodes:,} of "
+            f"them pass the limit of {_MAX_STEPS:.0e} steps; lower gamma, or the episodes"
+        )
     if isinstance(policy, Timetable):
         check_fits(policy, model)
     firsts = range(0, episodes, _LANES)

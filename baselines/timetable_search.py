@@ -1,7 +1,7 @@
 """The best timetable where it can be proven, and a good one everywhere else."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -11,7 +11,7 @@ from baselines.accuracy import Effort
 from baselines.age_problem import proven_timetable
 from baselines.timetable import Timetable, round_robin
 from baselines.timetable_cost import timetable_cost
-from twoq_env.model import Floats, QueueModel, service_intervals
+from twoq_env.model import Floats, QueueModel, checked_model, service_intervals
 
 _MAX_CYCLE = 400
 _LENGTHS_TRIED = 40
@@ -40,7 +40,7 @@ class BestTimetable(Timetable):
 def best_timetable(model: QueueModel) -> BestTimetable:
     """The best policy that ignores the queues. Check `.proven`: with a capacity, or with many
     queues, it is only the best of those tried."""
-    lower_bound = float(np.sqrt(model.cost_rates).sum() ** 2 / 2)
+    lower_bound = float(np.sqrt(checked_model(model).cost_rates).sum() ** 2 / 2)
     proven = None
     if cyclic.has_closed_form(model) and model.start is None:
         proven = cyclic.cyclic_timetable(model, cyclic.k_star(model))
@@ -66,6 +66,9 @@ def _good_timetable(model: QueueModel) -> Timetable:
 
 
 def _cheapest(model: QueueModel, candidates: Iterable[Timetable]) -> Timetable:
+    if model.capacity is not None:
+        # Scoring takes as long as a backlog grows, so the search looks less far ahead.
+        model = replace(model, gamma=min(model.gamma, 0.9 if model.overloaded else 0.99))
     unique = dict.fromkeys(candidates)
     return min(unique, key=lambda each: timetable_cost(model, each, _SCREENING).cost)
 

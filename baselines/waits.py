@@ -1,7 +1,7 @@
 """Runs a policy on a log's real arrivals, and measures each customer's wait."""
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,7 +10,7 @@ from baselines.policies import Asker, Policy, as_actions
 from baselines.timetable import Timetable, check_fits
 from twoq_env.logs import ArrivalLog
 from twoq_env.logs.options import SECOND
-from twoq_env.model import Floats, Ints, QueueModel
+from twoq_env.model import Floats, Ints, QueueModel, checked_model
 
 _REMEMBERED_STATES = 200_000
 _CHUNK = 10_000
@@ -28,20 +28,26 @@ class Waits:
     by_queue: list[Floats] = field(repr=False, compare=False)
 
 
-def replay(model: QueueModel, log: ArrivalLog, policy: Policy, seed: int = 0) -> Waits:
+def replay(
+    model: QueueModel, log: ArrivalLog, policy: Policy, seed: int = 0, blind: bool = False
+) -> Waits:
     """The policy picks a queue at the end of each period, and its oldest customers leave.
 
     Whoever is left after the last decision counts with the wait so far. The model gives the
     capacity and the holding costs, and `seed` is for a policy that returns probabilities.
     """
-    if model.n_queues != len(log.names):
+    if checked_model(model).n_queues != len(log.names):
         raise ValueError(f"the log has {len(log.names)} queues and the model {model.n_queues}")
     if isinstance(policy, Timetable):
         check_fits(policy, model)
         actions = policy.actions(np.arange(log.periods))
     else:
-        choose = _chooser(Asker(policy, model, blind=False), np.random.default_rng(seed))
-        actions = np.fromiter(_decisions(model, log.counts, choose), np.int64, log.periods)
+        # Ages move as the lengths of queues that gain one a period and are served whole.
+        gains, capacity = (
+            (np.ones_like(log.counts), None) if blind else (log.counts, model.capacity)
+        )
+        decisions = _decisions(Asker(policy, model, blind), gains, capacity, seed)
+        actions = np.array(list(decisions), dtype=np.int64)
 
     by_queue = []
     for queue, times in enumerate(log.times):
@@ -69,29 +75,21 @@ def _gone_by(arrived: Ints, capacity: int | None) -> Ints:
     return np.asarray(places + np.minimum(0, np.minimum.accumulate(arrived - places)))
 
 
-def _decisions(
-    model: QueueModel, counts: Ints, choose: Callable[[tuple[int, ...]], int]
-) -> Iterator[int]:
-    lengths = [0] * model.n_queues
-    for first in range(0, len(counts), _CHUNK):
-        for arrivals in counts[first : first + _CHUNK].tolist():
-            lengths = list(map(operator.add, lengths, arrivals))
-            action = choose(tuple(lengths))
-            lengths[action] -= min(lengths[action], model.capacity or lengths[action])
-            yield action
-
-
-def _chooser(asker: Asker, rng: np.random.Generator) -> Callable[[tuple[int, ...]], int]:
+def _decisions(asker: Asker, gains: Ints, capacity: int | None, seed: int) -> Iterator[int]:
     """States come back often, and asking is slow, so certain answers are remembered."""
+    rng, lengths = np.random.default_rng(seed), [0] * gains.shape[1]
     known: dict[tuple[int, ...], int] = {}
-
-    def choose(state: tuple[int, ...]) -> int:
-        action = known.get(state)
-        if action is None:
-            decision = asker.at(np.array([state], dtype=np.float32))
-            action = int(as_actions(decision, rng)[0])
-            if decision.ndim == 1 and len(known) < _REMEMBERED_STATES:
-                known[state] = action
-        return action
-
-    return choose
+    for first in range(0, len(gains), _CHUNK):
+        for arrivals in gains[first : first + _CHUNK].tolist():
+            state = tuple(map(operator.add, lengths, arrivals))
+            action = known.get(state)
+            if action is None:
+                decision = asker.at(np.array([state], dtype=np.float32))
+                action = int(as_actions(decision, rng)[0])
+                if decision.ndim == 1 and len(known) < _REMEMBERED_STATES:
+                    known[state] = action
+            lengths = list(state)
+            lengths[action] -= min(state[action], capacity or state[action])
+            yield action
+    if known:
+        asker.refuse_sampling(np.array(list(known), dtype=np.float32))

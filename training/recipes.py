@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from twoq_env.model import QueueModel, service_intervals, whole_number
+from twoq_env.model import QueueModel, checked_model, service_intervals, whole_number
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def recipe_for(model: QueueModel, algo: str, steps: int | None = None) -> Recipe
     if algo not in ALGORITHMS:
         raise ValueError(f"algo must be one of {', '.join(ALGORITHMS)}; got {algo!r}")
     # An episode must be long enough to show what starving the slowest queue costs.
-    first_episode = int(min(max(40, 3 * service_intervals(model).max()), 1000))
+    first_episode = int(min(max(40, 3 * service_intervals(checked_model(model)).max()), 1000))
     budget = 125_000 * model.n_queues**2 * (1 if model.capacity is None else 2)
     shared = Recipe(
         algo=algo,

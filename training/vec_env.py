@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 
 from twoq_env import interface, rendering
 from twoq_env.lanes import Lanes
-from twoq_env.model import Observations, QueueModel
+from twoq_env.model import Observations, QueueModel, checked_model
 
 
 class QueueVecEnv(VecEnv):
@@ -26,7 +26,7 @@ class QueueVecEnv(VecEnv):
         arrivals: ArrayLike | None,
         render_mode: str | None,
     ) -> None:
-        self.model, self.blind = model, blind
+        self.model, self.blind = checked_model(model), blind
         self.render_mode = rendering.checked_mode(render_mode)
         self._lanes = Lanes(
             model,

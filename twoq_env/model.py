@@ -92,6 +92,12 @@ class QueueModel:
         return self.capacity is not None and sum(self.rates) >= self.capacity
 
 
+def checked_model(model: object) -> QueueModel:
+    if not isinstance(model, QueueModel):
+        raise TypeError(f"the first argument must be a QueueModel(rates=...); got {model!r}")
+    return model
+
+
 def service_intervals(model: QueueModel) -> Floats:
     """Periods between two services of each queue, if shares of service go by √(h · λ)."""
     roots = np.sqrt(model.cost_rates)

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 
@@ -107,6 +109,7 @@ def test_a_seed_gives_every_policy_the_same_arrivals():
         (lambda states: np.ones((len(states), 2)), "sum to 1"),
         (lambda states: np.full((len(states), 2), np.nan), "sum to 1"),
         (Timetable([0, 2]), "queue 2"),
+        (CAW(SMALL).predict, "without .predict"),
     ],
 )
 def test_a_bad_answer_is_refused(score, policy, cause):
@@ -122,6 +125,11 @@ def test_what_is_not_stationary_is_refused(blind):
     rng = np.random.default_rng(0)
     with pytest.raises(ValueError, match="probabilities in place of sampled"):
         evaluate(SMALL, lambda states: rng.integers(2, size=len(states)), blind)
+    with pytest.raises(ValueError, match="two different answers"):
+        evaluate(SMALL, lambda s: np.where(s[:, 0] >= 3, rng.integers(2, size=len(s)), 1), blind)
+    turns = itertools.cycle([1, 1, 1, 0])
+    with pytest.raises(ValueError, match="two different answers"):
+        evaluate(SMALL, lambda states: np.full(len(states), next(turns)), blind)
     with pytest.raises(ValueError, match="memory"):
         evaluate(SMALL, Recurrent(), blind)
     assert simulate(SMALL, Recurrent(), 9) == simulate(SMALL, Timetable([0, 1]), 9)
@@ -130,6 +138,13 @@ def test_what_is_not_stationary_is_refused(blind):
 def test_what_is_no_policy_is_refused():
     with pytest.raises(TypeError, match=r"solve\(model\).policy"):
         evaluate(SMALL, solve(SMALL))
+    with pytest.raises(TypeError, match="QueueModel"):
+        evaluate(always_first, SMALL)
+
+
+def test_a_simulation_that_would_take_hours_is_refused():
+    with pytest.raises(ValueError, match="lower gamma"):
+        simulate(QueueModel(gamma=0.999999), always_first)
 
 
 def test_a_large_model_is_refused_before_the_policy_is_asked_much():

@@ -125,3 +125,8 @@ def test_what_is_too_large_is_refused(model):
 def test_q_values_refuse_what_is_no_state(state):
     with pytest.raises(ValueError, match="state"):
         solve(QueueModel()).q_values(state)
+
+
+def test_ties_go_to_the_lowest_index():
+    policy = solve(QueueModel((1, 1), 0.9)).policy
+    assert not policy.predict([[length, length] for length in range(9)])[0].any()

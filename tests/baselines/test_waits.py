@@ -48,3 +48,11 @@ def test_a_customer_by_customer_replay_agrees(capacity):
 def test_a_long_poisson_log_gives_the_models_long_run_wait():
     waits = replay(QueueModel(), poisson_log((1, 9), 100_000), Timetable([0, 1, 1, 1]))
     assert waits.mean_wait == pytest.approx(0.875, rel=0.003)
+
+
+def test_a_blind_policy_replays_as_its_timetable_and_a_sampling_one_is_refused():
+    model, log, rng = QueueModel(capacity=9), poisson_log((1, 9), 200), np.random.default_rng(0)
+    blind = replay(model, log, lambda ages: (ages[:, 0] < 3).astype(int), blind=True)
+    assert blind == replay(model, log, Timetable([1, 1, 0]))
+    with pytest.raises(ValueError, match="probabilities"):
+        replay(model, log, lambda lengths: rng.integers(2, size=len(lengths)))

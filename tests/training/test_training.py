@@ -159,7 +159,7 @@ def test_an_agent_trained_under_vec_normalize_gets_its_statistics_or_is_refused(
 
     path = tmp_path / "agent.zip"
     agent.save(path)
-    for env in (None, make_vec_env(SMALL, 64)):
+    for env in (None, make_vec_env(SMALL, 64), VecNormalize(make_vec_env(SMALL, 64))):
         with pytest.raises(ValueError, match="VecNormalize"):
             evaluate(SMALL, sb3.PPO.load(path, env))
     command = "evaluate --rates 1,5 --gamma 0.8 --json"

@@ -62,6 +62,11 @@ FORMS = {
     ),
     "a column called queue": table(lambda t: f"ok,{t}", head=("status", "time", "queue")),
     "date and clock apart": table(lambda t: f"{t:%Y-%m-%d,%H:%M:%S}", head=("day", "at", "stop")),
+    "midnight beside the clock": table(
+        lambda t: f"{t:%Y-%m-%d} 00:00:00,{t:%H:%M:%S}", head=("day", "at", "stop")
+    ),
+    "AM and PM apart": table(lambda t: f"{t:%Y-%m-%d,%I:%M:%S,%p}", head=("d", "t", "m", "stop")),
+    "two titles with dates": "Report,2024-05-01\nFrom,2024-05-01\n" + CLEAN,
     "decimal comma": table(lambda t: f"{t},250", separator=";"),
     "mixed offsets": table(
         lambda t: (
@@ -123,6 +128,26 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, content, option, va
     with pytest.raises(ValueError, match="--" + option.replace("_", "-")):
         read(content)
     assert seconds(read(content, **{option: value})) == {"a": [0], "b": [second]}
+
+
+def test_files_are_never_aligned_by_a_guess(read):
+    east, west = "t\n2024-01-05 12:00 EST\n", "t\n2024-01-05 09:00 PST\n"
+    for zone in (None, "America/New_York"):
+        with pytest.raises(ValueError, match="write the offsets"):
+            read(east, west, timezone=zone)
+    assert read(east, "t\n2024-01-05 17:00Z\n", timezone="America/New_York").periods == 1
+    with pytest.raises(ValueError, match="--date-order ymd"):
+        read("t\n24-05-01 10:00\n", "t\n24-05-02 10:00\n")
+
+
+def test_numbered_stops_are_a_candidate(read):
+    with pytest.raises(ValueError, match="--queue-column from 'stop', 'payment'"):
+        read("t,stop,payment\n" + "1700000000,1,cash\n1700000001,2,card\n" * 2)
+
+
+def test_missing_times_of_day_are_noted(read):
+    assert "line 3" in read("t,q\n2024-01-05 10:00,a\n2024-01-06,b\n").notes[0]
+    assert "DATE+TIME" in read("d,t,q\n2024-01-05,0815,a\n2024-01-06,0900,b\n").notes[-1]
 
 
 def test_thousands_or_decimals_is_asked(read):

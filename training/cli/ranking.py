@@ -11,12 +11,12 @@ from twoq_env.model import QueueModel
 
 
 def scored_baselines(model: QueueModel, blind: bool) -> tuple[Yardstick, list[Row]]:
-    with display.working("Scoring the baselines"):
+    with display.working("Solving"):
         yardstick = yardstick_for(model, blind)
-        rows = yardstick.rows
     for warning in model_warnings(yardstick):
         display.warn(warning)
-    return yardstick, rows
+    with display.working("Scoring the baselines"):
+        return yardstick, yardstick.rows
 
 
 def model_warnings(yardstick: Yardstick) -> list[str]:

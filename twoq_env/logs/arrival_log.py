@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from twoq_env.logs.options import SECOND, LogFormat, parse_period
+from twoq_env.logs.options import NANOSECONDS, SECOND, LogFormat, parse_period
 from twoq_env.logs.sources import read_queues
 from twoq_env.logs.table import tidy
 from twoq_env.model import MAX_QUEUES, Floats, Ints, whole_number
@@ -102,6 +102,11 @@ def read_log(
             f"is {MAX_PERIODS:,}; use a longer period or a shorter log"
         )
     times = tuple(found[name] - first for name in names)
+    if period_ns < NANOSECONDS["d"] and not any((each % NANOSECONDS["d"]).any() for each in times):
+        notes.append(
+            "all arrivals have the same time of day; if another column holds the clock, write it "
+            "as 08:15 and give --time-column DATE+TIME"
+        )
     return ArrivalLog(tuple(names), times, period_ns, periods, tuple(notes))
 
 

@@ -4,22 +4,37 @@ import re
 from collections.abc import Callable
 
 from twoq_env.logs.cells import epoch_unit, is_number
-from twoq_env.logs.dates import has_clock, is_clock, is_date
+from twoq_env.logs.dates import has_clock, is_clock, is_date, without_midnight
 from twoq_env.logs.options import LogFormat
 from twoq_env.logs.table import TIME_NAME, Table, tidy
 
 _QUEUE_NAME = re.compile(r"queue([ _]?(name|id))?", re.IGNORECASE)
+_LABEL_NAME = re.compile(
+    r"queue|stop|station|service|model|line|route|site|zone|class|type|(\b|_)(id|no)\b",
+    re.IGNORECASE,
+)
+_TWELVE_HOUR = re.compile(r"(^|\s)(0?[1-9]|1[0-2]):[\d:.,]+$")
 
 
 def time_columns(table: Table, form: LogFormat) -> list[int]:
-    """One column, or a date's and a clock's."""
+    """One column, or a date's and a clock's; then any that says AM or PM."""
+    columns = _date_and_clock(table, form)
+    halves = _mostly(table, lambda text: text.lower().replace(".", "") in ("am", "pm"))
+    # A clock past 12 needs no such column, which is then something else, such as a shift.
+    if len(halves) == 1 and all(map(_TWELVE_HOUR.search, table.sample[columns[-1]])):
+        return columns + halves
+    return columns
+
+
+def _date_and_clock(table: Table, form: LogFormat) -> list[int]:
     if form.time_column is not None:
         whole = _matching(table, form.time_column)
         names = [form.time_column] if whole else form.time_column.split("+", 1)
         return [_named(table, name, "--time-column") for name in names]
     dates = _mostly(table, is_date)
     clocks = _mostly(table, is_clock)
-    if len(dates) == len(clocks) == 1 and not any(map(has_clock, table.sample[dates[0]])):
+    timed = _mostly(table, lambda text: has_clock(without_midnight(text)))
+    if len(dates) == len(clocks) == 1 and dates[0] not in timed:
         return dates + clocks
     numbers = _mostly(table, is_number if form.time_unit else lambda text: bool(epoch_unit(text)))
     if form.time_unit:
@@ -50,7 +65,8 @@ def queue_column(table: Table, form: LogFormat, times: list[int]) -> int:
         )
     named = [column for column in others if _QUEUE_NAME.fullmatch(table.names[column])]
     not_names = _mostly(table, lambda text: is_number(text) or is_date(text) or is_clock(text))
-    words = [column for column in others if column not in not_names]
+    # Numbers are measurements, unless their heading makes them labels.
+    words = [c for c in others if c not in not_names or _LABEL_NAME.search(table.names[c])]
     # A column whose words never repeat identifies rows, not queues.
     repeating = [c for c in words if len(set(table.sample[c])) < len(table.sample[c])]
     for candidates in (others, named, repeating or words):

@@ -10,6 +10,7 @@ from contextlib import suppress
 from datetime import date, datetime
 from functools import lru_cache
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -19,12 +20,14 @@ from twoq_env.model import Ints
 
 _CLOCK = re.compile(r"(?:^|[\sTt_:])(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?![\d:])")
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T _-]?(\d\d)(\d\d)(\d\d)?((?:[.,]\d+)?(?:Z|[+-][\d:]+)?)")
+_MIDNIGHT = re.compile(r"[\sT]+(0?0:00(:00)?(\.0+)?|12:00(:00)? ?AM)$", re.IGNORECASE)
 _HALF_DAY = re.compile(r"^\s*([ap])\.?\s?m\b\.?")
 _OFFSET = re.compile(r"(?:utc|gmt)?\s*([+-])(\d\d?):?([0-5]\d)?\b(?:\s*\(?[a-z][a-z ]*\)?|\[.*\])?")
 _ZONE_NAME = re.compile(r"\b(z|utc|gmt|[a-z]{1,3}[sde]t)\b")
 _WEEKDAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|\bat\b")
 _CERTAIN = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %d %y")
 _BY_ORDER = {"dmy": ("%d %m %Y", "%d %m %y"), "mdy": ("%m %d %Y", "%m %d %y"), "ymd": ("%y %m %d",)}
+ZONE_REMEDY = "give --timezone if all times without an offset share a zone, or write the offsets"
 _UNREADABLE = "is not a date and time that can be read; fix or remove the line"
 
 
@@ -49,8 +52,16 @@ def has_clock(text: str) -> bool:
     return _split(text)[1] is not None
 
 
-def read_dates(cells: Cells, form: LogFormat) -> tuple[Ints, bool]:
-    """Nanoseconds since 1970, and whether their zone is known."""
+def without_midnight(text: str) -> str:
+    """Spreadsheets and databases often write a bare date as its midnight."""
+    return _MIDNIGHT.sub("", text)
+
+
+def read_dates(cells: Cells, form: LogFormat, alone: bool, notes: list[str]) -> tuple[Ints, str]:
+    """Nanoseconds since 1970, and their zone: "utc", another name, or "" for none.
+
+    `alone` says that no other file's times will be compared with these.
+    """
     numbering: dict[tuple[str, str], int] = {}
     rests: list[_Rest] = []
     first_rows, rest_numbers, clocks = [], [], []
@@ -69,24 +80,30 @@ def read_dates(cells: Cells, form: LogFormat) -> tuple[Ints, bool]:
         rest_numbers.append(number)
         clocks.append(time_of_day)
 
-    order = _date_order(cells, rests, first_rows, form.date_order)
+    bare = [row for row in first_rows if not has_clock(cells.texts[row])]
+    if bare and any(clocks):
+        notes.append(str(cells.error(bare[0], "has no time of day; such rows count as midnight")))
+    order = _date_order(cells, rests, first_rows, form.date_order, alone)
     numbers = np.array(rest_numbers)
     days = np.array([rest.days[order] for rest in rests])
     offsets = np.array([rest.zone if isinstance(rest.zone, int) else 0 for rest in rests])
     times = (days * NANOSECONDS["d"] - offsets * NANOSECONDS["min"])[numbers] + np.array(clocks)
-    if form.timezone is not None:
-        local = np.array([isinstance(rest.zone, str) for rest in rests])[numbers]
-        times[local] = _to_utc(cells, times, np.flatnonzero(local), form.timezone)
-        return times, True
-    kinds = [rest.zone if isinstance(rest.zone, str) else "offset" for rest in rests]
-    for kind, row in zip(kinds, first_rows, strict=True):
-        if kind != kinds[0]:
-            raise cells.error(
-                row,
-                f"and line {cells.lines[0]} differ in whether or how they name a zone; give "
-                "--timezone for the times without an offset",
-            )
-    return times, kinds[0] == "offset"
+    zones = [rest.zone if isinstance(rest.zone, str) else "utc" for rest in rests]
+    fitting = {zones[0]} if form.timezone is None else {"", "utc", *_names_of(form.timezone)}
+    for zone, row in zip(zones, first_rows, strict=True):
+        if zone not in fitting:
+            where = form.timezone or f"the zone of line {cells.lines[0]}"
+            raise cells.error(row, f"is not marked as a time in {where}; {ZONE_REMEDY}")
+    if form.timezone is None:
+        return times, zones[0]
+    local = (np.array(zones) != "utc")[numbers]
+    times[local] = _to_utc(cells, times, np.flatnonzero(local), form.timezone)
+    return times, "utc"
+
+
+def _names_of(zone: str) -> list[str]:
+    seasons = (datetime(2020, month, 1, tzinfo=ZoneInfo(zone)) for month in (1, 7))
+    return [str(season.tzname()).lower() for season in seasons]
 
 
 def _split(text: str) -> tuple[tuple[str, str], tuple[str, ...] | None]:
@@ -148,7 +165,9 @@ def _days(text: str) -> dict[str, int]:
     return days
 
 
-def _date_order(cells: Cells, rests: list[_Rest], rows: list[int], given: str | None) -> str:
+def _date_order(
+    cells: Cells, rests: list[_Rest], rows: list[int], given: str | None, alone: bool
+) -> str:
     orders = [given] if given else list(DATE_ORDERS)
     for rest, row in zip(rests, rows, strict=True):
         if not (fitting := [order for order in orders if order in rest.days]):
@@ -156,7 +175,8 @@ def _date_order(cells: Cells, rests: list[_Rest], rows: list[int], given: str | 
             raise cells.error(row, f"is no date in the order that {source}, {' or '.join(orders)}")
         orders = fitting
     # Year first is rare with two digits, and within one day it changes no wait.
-    if len(orders) > 1 and "ymd" in orders and len({rest.days["ymd"] for rest in rests}) == 1:
+    one_day = alone and len({rest.days[orders[0]] for rest in rests}) == 1
+    if one_day and len(orders) > 1 and "ymd" in orders:
         orders.remove("ymd")
     for rest, row in zip(rests, rows, strict=True):
         if len({rest.days[order] for order in orders}) > 1:

@@ -9,7 +9,7 @@ import numpy as np
 
 from twoq_env.logs.cells import Cells, is_number, read_numbers
 from twoq_env.logs.columns import queue_column, time_columns
-from twoq_env.logs.dates import is_clock, is_date, read_dates
+from twoq_env.logs.dates import ZONE_REMEDY, is_clock, is_date, read_dates, without_midnight
 from twoq_env.logs.options import LogFormat
 from twoq_env.logs.table import Table, tidy
 from twoq_env.model import Ints
@@ -20,28 +20,26 @@ def read_queues(paths: Sequence[Path], form: LogFormat, notes: list[str]) -> dic
     if len({path.resolve() for path in paths}) < len(paths):
         raise ValueError("the same file is given twice; give each once")
     by_spelling: dict[str, list[Ints]] = defaultdict(list)
-    zoned: dict[bool, Path] = {}
+    zones: dict[str, Path] = {}
     for path, file_name in zip(paths, _file_names(paths), strict=True):
         table = Table(path, form.encoding, notes)
         columns = time_columns(table, form)
         read = f"times from {'+'.join(repr(table.names[column]) for column in columns)}"
         if len(paths) > 1 and form.queue_column is None:
-            times, has_zone = _times(table.read(columns), form)
+            times, zone = _times(table.read(columns), form, False, notes)
             by_spelling[file_name].append(times)
         else:
             column = queue_column(table, form, columns)
             *time_cells, names = table.read([*columns, column])
-            times, has_zone = _times(time_cells, form)
+            times, zone = _times(time_cells, form, len(paths) == 1, notes)
             for name, rows in _rows_by_name(names).items():
                 by_spelling[name].append(times[rows])
             read += f" and queues from {table.names[column]!r}"
         notes.append(f"{path}: read {len(times):,} arrivals, with {read}")
-        zoned[has_zone] = path
-    if len(zoned) > 1:
-        raise ValueError(
-            f"the times in {zoned[True]} have a zone and those in {zoned[False]} do not; give "
-            "theirs with --timezone"
-        )
+        zones[zone] = path
+    if len(zones) > 1:
+        one, other, *_ = zones.values()
+        raise ValueError(f"the times in {one} and {other} are not in one zone; {ZONE_REMEDY}")
     return _merge_spellings({name: np.concatenate(x) for name, x in by_spelling.items()}, notes)
 
 
@@ -51,21 +49,22 @@ def _file_names(paths: Sequence[Path]) -> list[str]:
     return stems if distinct else [str(path) for path in paths]
 
 
-def _times(parts: list[Cells], form: LogFormat) -> tuple[Ints, bool]:
+def _times(parts: list[Cells], form: LogFormat, alone: bool, notes: list[str]) -> tuple[Ints, str]:
     for part in parts:
         if "" in part.texts:
             raise part.error(part.texts.index(""), "is empty, not a time; fix or remove the line")
     cells = parts[0]
-    if len(parts) == 2:
-        cells = replace(cells, texts=list(map("{} {}".format, cells.texts, parts[1].texts)))
+    if len(parts) > 1:
+        pieces = zip(map(without_midnight, cells.texts), *(p.texts for p in parts[1:]), strict=True)
+        cells = replace(cells, texts=list(map(" ".join, pieces)))
     sample = cells.texts[:100]
     if all(map(is_clock, sample)):
         raise cells.error(0, "has no date; join a column of dates with --time-column DATE+TIME")
     # Digits such as 20240501 are a date, unless a unit is given.
     numbers = sum(is_number(text) and bool(form.time_unit or not is_date(text)) for text in sample)
     if 2 * numbers > len(sample):
-        return read_numbers(cells, form), True
-    return read_dates(cells, form)
+        return read_numbers(cells, form), "utc"
+    return read_dates(cells, form, alone, notes)
 
 
 def _rows_by_name(names: Cells) -> dict[str, list[int]]:

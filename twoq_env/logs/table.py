@@ -144,7 +144,11 @@ def _header_place(rows: list[Line]) -> int | None:
     is_data = [any(map(_is_data, row)) for _, row in rows]
     width = _commonest(_used(row) for (_, row), data in zip(rows, is_data, strict=True) if data)
     full = [_used(row) >= width for _, row in rows]
-    sure_data = [data and whole for data, whole in zip(is_data, full, strict=True)]
+    column = _commonest(i for _, row in rows for i, cell in enumerate(row) if _is_data(cell))
+    sure_data = [
+        whole and any(map(_is_data, row[column : column + 1]))
+        for (_, row), whole in zip(rows, full, strict=True)
+    ]
     # One row alone may be a title such as "Exported, 2024-05-01".
     end = next((i for i in range(len(rows)) if all(sure_data[i : i + 2])), len(rows))
     candidates = [i for i in range(end) if full[i] and not is_data[i]]
