@@ -63,10 +63,10 @@ class Watcher(BaseCallback):
 
 
 class _Schedules(BaseCallback):
-    """Lengthens the episodes and fades the entropy bonus.
+    """Moves what the recipe changes over a run.
 
-    Early policies starve queues. In long episodes the huge observations that follow saturate
-    the network, which then never tries the other action again.
+    Episodes begin short because early policies starve queues. The huge observations of a long
+    episode would saturate the network, which then never tries the other action again.
     """
 
     def __init__(self, venv: QueueVecEnv, recipe: Recipe) -> None:
@@ -74,11 +74,18 @@ class _Schedules(BaseCallback):
         self._venv, self._recipe = venv, recipe
 
     def _on_step(self) -> bool:
-        first, last = self._recipe.episodes
-        done = min(1, self.num_timesteps / self._recipe.steps)
-        self._venv.limit_episodes(round(first + (last - first) * done))
+        recipe = self._recipe
+        done = min(1, self.num_timesteps / recipe.steps)
+
+        def between(first: float, last: float) -> float:
+            return first + (last - first) * done
+
+        self._venv.limit_episodes(round(between(*recipe.episodes)))
         if isinstance(self.model, OnPolicyAlgorithm):
-            self.model.ent_coef = self._recipe.options["ent_coef"] * (1 - done)
+            self.model.ent_coef = recipe.options["ent_coef"] * (1 - done)
+            if recipe.last_gae_lambda is not None:
+                gae_lambda = between(recipe.options["gae_lambda"], recipe.last_gae_lambda)
+                self.model.rollout_buffer.gae_lambda = gae_lambda
         return True
 
 

@@ -19,6 +19,7 @@ class Recipe:
         learning_rate: Adam's. It falls linearly to 0, as does `ent_coef` in the options.
         centring: How fast the running mean that centres the rewards moves, each step.
         options: Passed to the Stable-Baselines3 class as they are.
+        last_gae_lambda: If set, `gae_lambda` moves linearly to this.
     """
 
     algo: str
@@ -29,6 +30,7 @@ class Recipe:
     learning_rate: float
     centring: float
     options: dict[str, Any]
+    last_gae_lambda: float | None = None
 
 
 def recipe_for(model: QueueModel, algo: str, steps: int | None = None) -> Recipe:
@@ -36,7 +38,7 @@ def recipe_for(model: QueueModel, algo: str, steps: int | None = None) -> Recipe
         raise ValueError(f"algo must be one of {', '.join(ALGORITHMS)}; got {algo!r}")
     # An episode must be long enough to show what starving the slowest queue costs.
     first_episode = int(min(max(40, 3 * service_intervals(checked_model(model)).max()), 1000))
-    budget = 125_000 * model.n_queues**2 * (1 if model.capacity is None else 2)
+    budget = 125_000 * model.n_queues**2 * (1 if model.capacity is None else 3)
     shared = Recipe(
         algo=algo,
         steps=min(budget, 4_000_000),
@@ -52,10 +54,11 @@ def recipe_for(model: QueueModel, algo: str, steps: int | None = None) -> Recipe
 
 
 def _ppo(shared: Recipe, model: QueueModel) -> Recipe:
-    # A service wipes a queue's past, so short advantages suffice. A backlog needs longer ones.
-    gae_lambda = 0.5 if model.capacity is None else 0.8
-    options = {"n_steps": 16, "batch_size": 2048, "n_epochs": 4, "gae_lambda": gae_lambda}
-    return replace(shared, options={**options, "ent_coef": 0.06})
+    options = {"n_steps": 16, "batch_size": 2048, "n_epochs": 4, "ent_coef": 0.06}
+    if model.capacity is None:  # a service wipes a queue's past, so short advantages suffice
+        return replace(shared, options={**options, "gae_lambda": 0.5})
+    # A backlog needs long advantages until the critic knows it. After that they only add noise.
+    return replace(shared, options={**options, "gae_lambda": 0.8}, last_gae_lambda=0.2)
 
 
 def _a2c(shared: Recipe, model: QueueModel) -> Recipe:
