@@ -35,7 +35,8 @@ def benchmark(
     """Scores every run against the baselines, and writes `results.csv` and `report.html`.
 
     Each run is stored as it ends, and a second call does only what is missing. The result
-    covers every run in the folder. A run that fails is listed in its `failures`.
+    covers every run in the folder, as `rows`, `by_setting` and `summaries`. A run that fails is
+    listed in its `failures`.
 
     Args:
         suite: "paper", "blind", "hard", or a `Suite` of your own.

@@ -33,7 +33,7 @@ def _timetable_advice(advice: Advice) -> list[str]:
     timetable = advice.timetable
     k_star = "" if advice.k_star is None else f" (k* = {advice.k_star})"
     lines = [
-        f"Without a view of the queues, serve them in this order: {timetable.describe()}{k_star}."
+        f"Without a view of the queues, serve them by number in this order: {timetable.describe()}{k_star}."
     ]
     if timetable.proven:
         return [f"{lines[0]} No timetable is better."]
@@ -46,7 +46,7 @@ def _live_view_advice(advice: Advice) -> str:
     saving = wording.percent(advice.saving, 1)
     if advice.saving_interval is None:
         return f"A live view of the queues would save {saving} of the waiting."
-    spread = wording.percent_range(advice.saving_interval, 1)
+    spread = wording.percent_range(advice.saving_interval, 2)
     if advice.saving_interval[0] <= 0:
         return f"No simple rule with a live view of the queues clearly saves waiting ({spread})."
     return (
