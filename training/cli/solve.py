@@ -32,14 +32,13 @@ def solve(
 def _timetable_advice(advice: Advice) -> list[str]:
     timetable = advice.timetable
     k_star = "" if advice.k_star is None else f" (k* = {advice.k_star})"
-    lines = [
-        f"Without a view of the queues, serve them by number in this order: {timetable.describe()}{k_star}."
-    ]
+    order = f"{timetable.describe()}{k_star}"
+    line = f"Without a view of the queues, serve them by number in this order: {order}."
     if timetable.proven:
-        return [f"{lines[0]} No timetable is better."]
+        return [f"{line} No timetable is better."]
     own = "" if advice.long_run_cost is None else f" This one costs {advice.long_run_cost:.5g}."
     bound = f"In the long run no timetable costs less than {timetable.lower_bound:.5g} a period."
-    return [*lines, bound + own]
+    return [line, bound + own]
 
 
 def _live_view_advice(advice: Advice) -> str:
