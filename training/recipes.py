@@ -58,7 +58,7 @@ def _ppo(shared: Recipe, model: QueueModel) -> Recipe:
     if model.capacity is None:  # a service wipes a queue's past, so short advantages suffice
         return replace(shared, options={**options, "gae_lambda": 0.5})
     # A backlog needs long advantages until the critic knows it. After that they only add noise.
-    return replace(shared, options={**options, "gae_lambda": 0.8}, last_gae_lambda=0.2)
+    return replace(shared, options={**options, "gae_lambda": 0.92}, last_gae_lambda=0.2)
 
 
 def _a2c(shared: Recipe, model: QueueModel) -> Recipe:
