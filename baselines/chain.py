@@ -4,7 +4,8 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from baselines.drift import Drift, drifting_queues
@@ -23,16 +24,16 @@ class Chain:
     """Moves between the states left behind. Its matrix P is arrivals times decisions."""
 
     def __init__(self, grid: Grid, decisions: Decisions) -> None:
-        self.grid, self._decisions = grid, decisions
+        self.grid, self.decisions = grid, decisions
         self._gamma = grid.model.gamma
         if decisions.ndim == 1:
-            chosen = np.take_along_axis(grid.successors, decisions.astype(np.intp)[None], axis=0)
-            rows = (grid.chances, chosen[0], grid.row_starts)
+            n_seen = len(decisions)
+            chosen = grid.successors.take(decisions.astype(np.intp) * n_seen + np.arange(n_seen))
+            rows = (grid.chances, chosen, grid.row_starts)
         else:
             chances = (decisions * grid.chances[:, None]).ravel()
             rows = (chances, grid.successors.T.ravel(), grid.row_starts * grid.model.n_queues)
         self._decide = sparse.csr_array(rows, shape=(grid.layout.size,) * 2)
-        self._decide_transposed = self._decide.T
 
     def advance(self, measure: Floats) -> Floats:
         """A measure on the states, one period later."""
@@ -89,7 +90,7 @@ class Chain:
     ) -> Floats:
         size = len(residual)
         if size <= _DIRECT_SIZE:
-            return linalg.lu_solve(self._factors, residual, 1 if transposed else 0, False, False)
+            return np.asarray(lapack.dgetrs(*self._factors, residual, trans=int(transposed))[0])
 
         def iterate(vector: Floats) -> Floats:
             self.grid.charge(size * _RESTART / 2)  # GMRES's own work on its basis
@@ -100,10 +101,15 @@ class Chain:
         return self._precondition(step, transposed)
 
     @cached_property
+    def _decide_transposed(self) -> sparse.csc_array:
+        return self._decide.T
+
+    @cached_property
     def _factors(self) -> tuple[Floats, np.ndarray]:
-        transitions = self.grid.arrival_matrix @ self._decide.toarray()
-        system = np.eye(len(transitions)) - self._gamma * transitions
-        return linalg.lu_factor(system, check_finite=False)
+        system = self.grid.arrival_matrix @ self._decide.toarray()
+        system *= -self._gamma
+        system.flat[:: len(system) + 1] += 1
+        return lapack.dgetrf(system)[:2]  # lu_factor's checks take as long as this does
 
     def _precondition(self, vector: Floats, transposed: bool) -> Floats:
         for drift in self._drifts:
@@ -114,7 +120,7 @@ class Chain:
     def _drifts(self) -> list[Drift]:
         drifts = []
         for queue in drifting_queues(self.grid):
-            decisions = self._decisions
+            decisions = self.decisions
             served = decisions[:, queue] if decisions.ndim == 2 else decisions == queue
             drifts.append(Drift(self.grid, queue, self.grid.row_means(served), self.advance))
         return drifts

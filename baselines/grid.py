@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg
 
 from baselines.accuracy import Effort, Window, negligible_mass, poisson_window, too_large
 from baselines.layout import Columns, Layout
@@ -81,11 +80,11 @@ class Grid:
     def arrival_matrix(self) -> Floats:
         """`expect` as a matrix, for small grids."""
         matrices: list[Any] = [spread.expect(np.eye(spread.limit + 1)).T for spread in self.spreads]
-        blocks = [
-            reduce(np.kron, [matrix for q, matrix in enumerate(matrices) if q != emptied])
-            for emptied in self.layout.emptied
-        ]
-        return np.asarray(linalg.block_diag(*blocks), dtype=np.float64)
+        whole = np.zeros((self.layout.size,) * 2)
+        for emptied, table in zip(self.layout.emptied, self.layout.tables, strict=True):
+            others = [matrix for queue, matrix in enumerate(matrices) if queue != emptied]
+            whole[table, table] = reduce(np.kron, others)
+        return whole
 
     def row_means(self, seen_values: ArrayLike) -> Floats:
         """The mean of a function over each row of seen states."""

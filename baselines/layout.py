@@ -60,10 +60,10 @@ class Layout:
     def weighted_lengths(self, weights: NDArray[Any]) -> NDArray[Any]:
         """`weights · lengths` for every state, in order."""
         tables = (
-            sum(w * x for w, x in zip(weights, np.indices(shape, sparse=True), strict=True))
+            reduce(np.add.outer, [w * np.arange(n) for w, n in zip(weights, shape, strict=True)])
             for shape in self.shapes
         )
-        return np.concatenate([np.ravel(table) for table in tables])
+        return np.concatenate([table.ravel() for table in tables])
 
     def lengths_of(self, queue: int) -> NDArray[np.intp]:
         return self.weighted_lengths(np.arange(self.model.n_queues) == queue)

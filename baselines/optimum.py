@@ -88,9 +88,11 @@ def _solve_on(grid: Grid) -> tuple[truncation.Attempt, OptimalPolicy]:
     allowed = _residual_allowed(model)
     # Greedy on these values is the CAW rule, which is a good place to begin.
     values = layout.weighted_lengths(model.unit_costs * service_intervals(model))
+    chain = None
     while True:
         actions, best = _greedy(grid, values)
-        chain = Chain(grid, actions)
+        if chain is None or not np.array_equal(actions, chain.decisions):
+            chain = Chain(grid, actions)
         seen_values = grid.row_means(best)
         residual = float(np.abs(grid.costs + model.gamma * grid.expect(seen_values) - values).max())
         # Stopping on the residual, not on an unchanged policy, cannot cycle on ties.

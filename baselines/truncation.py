@@ -68,7 +68,10 @@ def on_growing_grids(
 
 
 def opening_decision(model: QueueModel, asker: Asker) -> Floats:
-    start = np.array([model.start or (0,) * model.n_queues], dtype=np.float32)
+    """The decision at a fixed start. A random start is among the grid's seen states."""
+    if model.start is None:
+        return np.zeros(model.n_queues)
+    start = np.array([model.start], dtype=np.float32)
     return np.asarray(as_probabilities(asker.at(start), model.n_queues)[0])
 
 

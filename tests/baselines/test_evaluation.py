@@ -147,8 +147,8 @@ def test_a_simulation_that_would_take_hours_is_refused():
         simulate(QueueModel(gamma=0.999999), always_first)
 
 
-def test_a_large_model_is_refused_before_the_policy_is_asked_much():
+def test_a_large_model_is_refused_before_the_policy_is_asked():
     asked = []
     with pytest.raises(TooLargeError, match="simulate"):
         evaluate(QueueModel(range(1, 9)), lambda states: asked.append(len(states)) or [0])
-    assert asked == [1]
+    assert asked == []
