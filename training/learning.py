@@ -89,6 +89,25 @@ class _Schedules(BaseCallback):
         return True
 
 
+class _BatchedBootstrap(BaseCallback):
+    """Adds the value of the last state to each truncated lane's reward, in one forward pass.
+
+    PPO and A2C would make one pass a lane. They skip the lanes that are no longer flagged.
+    """
+
+    def _on_step(self) -> bool:
+        ended = np.flatnonzero(self.locals["dones"])
+        if isinstance(self.model, OnPolicyAlgorithm) and len(ended):
+            infos = [self.locals["infos"][lane] for lane in ended]
+            last = torch.as_tensor(np.stack([info["terminal_observation"] for info in infos]))
+            with torch.no_grad():
+                values = self.model.policy.predict_values(last).numpy().ravel()
+            self.locals["rewards"][ended] += self.model.gamma * values
+            for info in infos:
+                info["TimeLimit.truncated"] = False
+        return True
+
+
 def learn(
     venv: VecEnv,
     model: QueueModel,
@@ -118,7 +137,7 @@ def learn(
         )
         if tensorboard is None:
             agent.set_logger(Logger(None, []))  # the default leaves a folder behind each time
-        agent.learn(recipe.steps, callback=[_Schedules(venv, recipe), watcher])
+        agent.learn(recipe.steps, callback=[_Schedules(venv, recipe), _BatchedBootstrap(), watcher])
     agent.logger.close()
     _switch_to_raw(agent, scaled, venv)
     agent.learning_curve = watcher.curve  # type: ignore[attr-defined]

@@ -55,10 +55,14 @@ def recipe_for(model: QueueModel, algo: str, steps: int | None = None) -> Recipe
 
 def _ppo(shared: Recipe, model: QueueModel) -> Recipe:
     options = {"n_steps": 16, "batch_size": 2048, "n_epochs": 4, "ent_coef": 0.06}
-    if model.capacity is None:  # a service wipes a queue's past, so short advantages suffice
+    if model.capacity is not None:
+        # A backlog needs long advantages until the critic knows it. Then they only add noise.
+        return replace(shared, options={**options, "gae_lambda": 0.92}, last_gae_lambda=0.2)
+    if model.n_queues > 2:  # a service wipes a queue's past, so short advantages suffice
         return replace(shared, options={**options, "gae_lambda": 0.5})
-    # A backlog needs long advantages until the critic knows it. After that they only add noise.
-    return replace(shared, options={**options, "gae_lambda": 0.92}, last_gae_lambda=0.2)
+    # One pass over each sample is enough here, if long advantages prevent early starvation.
+    options |= {"batch_size": 512, "n_epochs": 1, "gae_lambda": 0.9}
+    return replace(shared, lanes=512, options=options, last_gae_lambda=0.0)
 
 
 def _a2c(shared: Recipe, model: QueueModel) -> Recipe:

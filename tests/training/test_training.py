@@ -15,6 +15,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMoni
 
 from baselines import CAW, Timetable, best_timetable, evaluate, solve
 from training import make_vec_env, train
+from training.learning import _BatchedBootstrap
 from twoq_env import QueueModel
 
 SMALL = QueueModel((1, 5), 0.8)
@@ -116,6 +117,17 @@ def test_the_seed_alone_decides_the_agent_and_the_curve_steers_nothing():
     first = weights(seed=0, curve_points=0)
     assert np.array_equal(first, weights(seed=0, curve_points=5))
     assert not np.array_equal(first, weights(seed=1, curve_points=0))
+
+
+def test_the_batched_bootstrap_gives_stable_baselines3s_own_rewards():
+    def rewards(callback, periods):
+        venv = make_vec_env(SMALL, 4, max_episode_steps=periods)
+        agent = sb3.A2C("MlpPolicy", venv, n_steps=3, gamma=0.8, seed=0)
+        return agent.learn(12, callback).rollout_buffer.rewards
+
+    ours = rewards(_BatchedBootstrap(), periods=3)
+    np.testing.assert_allclose(ours, rewards(None, periods=3), atol=1e-5)
+    assert np.abs(ours - rewards(None, periods=4))[-1].min() > 1e-3
 
 
 def test_training_leaves_torchs_settings_as_they_were():
