@@ -1,15 +1,15 @@
 """All that needs no learning: the optimum, timetables, heuristics and scoring."""
 
 from baselines.accuracy import Evaluation, TooLargeError
-from baselines.cyclic import cyclic_cost, optimal_k
-from baselines.evaluation import evaluate
-from baselines.heuristics import CAW, LongestQueue
-from baselines.optimum import Solution, solve
-from baselines.policies import Policy
-from baselines.simulation import Estimate, simulate
-from baselines.timetable import Timetable
-from baselines.timetable_search import best_timetable
-from baselines.waits import replay
+from baselines.dispatch.waits import replay
+from baselines.mdp.optimum import Solution, solve
+from baselines.policies.asking import Policy
+from baselines.policies.heuristics import CAW, LongestQueue
+from baselines.policies.timetable import Timetable
+from baselines.scoring.evaluation import evaluate
+from baselines.scoring.simulation import Estimate, simulate
+from baselines.timetables.cyclic import cyclic_cost, optimal_k
+from baselines.timetables.search import best_timetable
 
 __all__ = [
     "CAW",

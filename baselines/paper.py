@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from baselines.cyclic import cyclic_cost, optimal_k
-from baselines.evaluation import evaluate
-from baselines.optimum import solve
-from baselines.timetable import Timetable
+from baselines.mdp.optimum import solve
+from baselines.policies.timetable import Timetable
+from baselines.scoring.evaluation import evaluate
+from baselines.timetables.cyclic import cyclic_cost, optimal_k
 from twoq_env.model import QueueModel
 
 

@@ -3,8 +3,8 @@
 import unicodedata
 from collections.abc import Iterable
 
-from baselines.ranking import Row
-from baselines.simulation import Interval
+from baselines.scoring.simulation import Interval
+from baselines.scoring.yardstick import Row
 from twoq_env.model import QueueModel
 
 _LONGEST_TIMETABLE = 60

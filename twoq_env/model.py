@@ -1,6 +1,6 @@
 """The one description of a system, shared by environments, solvers and trainers."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Observations = NDArray[np.float32]
+Progress = Callable[[int, int], None]
+"""Is told how much is done, and of how much."""
 
 MAX_QUEUES = 32
 MAX_RATE = 1e6

@@ -6,15 +6,15 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from baselines.agent_inputs import trained_blind
-from baselines.policies import Asker
-from baselines.ranking import Row, Yardstick
-from training.cli import display, options, ranking
+from baselines.policies.agents import trained_blind
+from baselines.policies.asking import Asker
+from baselines.scoring.yardstick import Row, Yardstick
+from training.agents.loading import load_agent
+from training.agents.recipes import ALGORITHMS
+from training.cli import display, options, score_table
 from training.extras import require
-from training.recipes import ALGORITHMS
-from training.runs import AGENT_FILE, RUN_FILE, Finished, Job, execute, load_run
-from training.saved_agents import load_agent
-from training.storage import claim, write_atomically, write_csv
+from training.runs.run import AGENT_FILE, RUN_FILE, Finished, Job, execute, load_run
+from training.runs.storage import claim, write_atomically, write_csv
 from twoq_env.model import QueueModel
 
 _TABLE, _DECISIONS, _CURVES = "results.csv", "decisions.png", "curves.png"
@@ -41,7 +41,7 @@ def compare(
     require("train")
     if out is not None:
         claim(out, [_TABLE, _DECISIONS, _CURVES, *algos], overwrite)
-    yardstick, baselines = ranking.scored_baselines(model, blind)
+    yardstick, baselines = score_table.scored_baselines(model, blind)
     runs = []
     for job in jobs:
         finished = _train(job, None)
@@ -53,7 +53,7 @@ def compare(
         from training.plots import png
         from training.plots.agents import curves_figure, decisions_figure
 
-        write_csv(out / _TABLE, ranking.as_csv(yardstick, rows))
+        write_csv(out / _TABLE, score_table.as_csv(yardstick, rows))
         for name, draw in ((_DECISIONS, decisions_figure), (_CURVES, curves_figure)):
             if (figure := draw(runs, baselines)) is not None:
                 write_atomically(out / name, png(figure))
@@ -84,7 +84,7 @@ def train(
     job = Job(model, blind, name, seed, steps)
     require("train")
     claim(out, [RUN_FILE, AGENT_FILE], overwrite)
-    yardstick, baselines = ranking.scored_baselines(model, blind)
+    yardstick, baselines = score_table.scored_baselines(model, blind)
     finished = _train(job, tensorboard)
     finished.save(out)
     _show(yardstick, [*baselines, finished.run.score], json)
@@ -116,7 +116,7 @@ def evaluate(
     Asker(agent, model, blind)  # refuses an agent that does not fit, before any long work
     if saved_model is None and rates is None:
         display.warn("a bare zip does not say its rates, so the default 1,9 is used; see --rates")
-    yardstick, baselines = ranking.scored_baselines(model, blind)
+    yardstick, baselines = score_table.scored_baselines(model, blind)
     with display.working("Scoring the agent"):
         row = yardstick.score(type(agent).__name__.lower(), agent)
     _show(yardstick, [*baselines, row], json)
@@ -143,6 +143,6 @@ def _train(job: Job, tensorboard: Path | None) -> Finished:
 
 def _show(yardstick: Yardstick, rows: list[Row], json: bool) -> None:
     if json:
-        display.print_json(ranking.as_json(yardstick, rows))
+        display.print_json(score_table.as_json(yardstick, rows))
     else:
-        ranking.print_ranking(yardstick, rows)
+        score_table.print_ranking(yardstick, rows)

@@ -6,10 +6,11 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from training import benchmarking, wording
+from training import wording
+from training.benchmarking import runner
+from training.benchmarking.results import BenchmarkResult, SuiteSummary
+from training.benchmarking.suites import SUITES, only, suite_named
 from training.cli import display, options
-from training.results import BenchmarkResult, SuiteSummary
-from training.suites import SUITES, only, suite_named
 
 
 def benchmark(
@@ -33,7 +34,7 @@ def benchmark(
     algos = options.algo_names(algo)
     try:
         with display.working(f"Running the {suite} suite") as progress:
-            result = benchmarking.benchmark(
+            result = runner.benchmark(
                 chosen,
                 out,
                 algos,

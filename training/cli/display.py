@@ -10,8 +10,8 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
-from training.trainer import Progress
 from training.wording import printable
+from twoq_env.model import Progress
 
 _PIPE_WIDTH = 110
 _LOG_SECONDS = 5

@@ -9,7 +9,7 @@ from typer import Option
 from baselines.paper import FIGURE_MODEL, PRINTED, Costs, TableRow, figure_1, table_1
 from training import wording
 from training.cli import display, options
-from training.storage import claim, write_atomically, write_csv
+from training.runs.storage import claim, write_atomically, write_csv
 
 _TABLE, _FIGURE = "table1.csv", "figure1.png"
 _HEADS = dict(zip(Costs._fields, ("C(1)", "C(r)", "C(k*)", "OPT"), strict=True))

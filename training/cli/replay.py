@@ -7,16 +7,17 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from baselines.policies import Policy
-from baselines.timetable import Timetable, same_cycle
-from baselines.timetable_search import best_timetable
-from baselines.waits import Waits
-from training import dispatch, wording
-from training.cli import display, options, ranking
+from baselines.dispatch.study import Study, best_replayed_timetable, fit
+from baselines.dispatch.waits import Waits
+from baselines.policies.asking import Policy
+from baselines.policies.timetable import Timetable, same_cycle
+from baselines.timetables.search import best_timetable
+from training import wording
+from training.agents.trainer import train
+from training.cli import display, options, score_table
 from training.extras import require
-from training.runs import Job
-from training.storage import claim, write_atomically, write_csv
-from training.trainer import train
+from training.runs.run import Job
+from training.runs.storage import claim, write_atomically, write_csv
 from twoq_env.logs import ArrivalLog, LogFormat, read_log
 from twoq_env.logs.options import SECOND
 
@@ -66,7 +67,7 @@ def replay(
         log = read_log(logs, period, queues=queue or (), top=top, form=form)
     for note in log.notes:
         display.note(note)
-    study = dispatch.fit(log, train_share, fields)
+    study = fit(log, train_share, fields)
     jobs = [Job(study.model, False, name, seed, steps) for name in algos]
     if out is not None:
         claim(out, [_TABLE, _QUEUES, _PICTURE], overwrite)
@@ -106,17 +107,17 @@ def _train(job: Job, log: ArrivalLog) -> Policy:
         )
 
 
-def _warnings(study: dispatch.Study) -> list[str]:
+def _warnings(study: Study) -> list[str]:
     poor_fits = [
         f"Poisson is a poor fit for {name}: its arrivals are "
         f"{'burstier' if ratio > 1 else 'more regular'} (variance {ratio:.2f} times the mean), so "
         "a rule built from the model need not be best on the log"
         for name, ratio in study.poor_fits().items()
     ]
-    return poor_fits + ranking.model_warnings(study.yardstick)
+    return poor_fits + score_table.model_warnings(study.yardstick)
 
 
-def _queue_rows(study: dispatch.Study) -> list[dict[str, Any]]:
+def _queue_rows(study: Study) -> list[dict[str, Any]]:
     log = study.fitted
     return [
         {"name": name, "arrivals": len(times), "rate": rate, "variance_to_mean": ratio}
@@ -140,7 +141,7 @@ def _policy_rows(
 
 def _as_json(
     log: ArrivalLog,
-    study: dispatch.Study,
+    study: Study,
     policies: Mapping[str, Policy],
     waits: Mapping[str, Waits],
 ) -> dict[str, Any]:
@@ -162,7 +163,7 @@ def _as_json(
     }
 
 
-def _print_fit(study: dispatch.Study, period: str) -> None:
+def _print_fit(study: Study, period: str) -> None:
     scope = f"{study.fitted.periods:,} periods of {period}"
     if study.scored is not study.fitted:
         scope = f"Fitted on the first {scope}, and scored on the other {study.scored.periods:,}"
@@ -178,9 +179,7 @@ def _print_fit(study: dispatch.Study, period: str) -> None:
     display.say(*(f"Warning: {warning}." for warning in _warnings(study)))
 
 
-def _print_waits(
-    study: dispatch.Study, policies: Mapping[str, Policy], waits: Mapping[str, Waits]
-) -> None:
+def _print_waits(study: Study, policies: Mapping[str, Policy], waits: Mapping[str, Waits]) -> None:
     weighted, names = study.model.holding_costs is not None, study.fitted.names
     display.print_table(
         ("policy", "mean wait", "95th percentile", "longest", "mean by holding cost"),
@@ -197,7 +196,7 @@ def _print_waits(
     recommended = best_timetable(study.model)
     caveat = "" if recommended.proven else " (not proven best for the model)"
     display.say(f"Recommended timetable{caveat}: {recommended.describe(names)}.")
-    name, timetable = dispatch.best_replayed_timetable(policies, waits)
+    name, timetable = best_replayed_timetable(policies, waits)
     if not same_cycle(timetable, recommended):
         display.say(f"On this log the timetable {name} did better: {timetable.describe(names)}.")
     winner, least = next(iter(waits.items()))

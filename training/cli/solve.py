@@ -2,9 +2,9 @@
 
 from dataclasses import asdict
 
-from baselines.advice import Advice, SwitchingRule, advise
+from baselines.scoring.advice import Advice, SwitchingRule, advise
 from training import wording
-from training.cli import display, options, ranking
+from training.cli import display, options, score_table
 
 
 def solve(
@@ -18,12 +18,12 @@ def solve(
 ) -> None:
     """Rank the baselines, and say which timetable or rule to run."""
     model = options.model_from(rates, gamma, holding_costs, capacity, start)
-    yardstick, rows = ranking.scored_baselines(model, blind)
-    advice = advise(ranking.scored_baselines(model, False)[0] if blind else yardstick)
+    yardstick, rows = score_table.scored_baselines(model, blind)
+    advice = advise(score_table.scored_baselines(model, False)[0] if blind else yardstick)
     if json:
-        display.print_json(ranking.as_json(yardstick, rows) | asdict(advice))
+        display.print_json(score_table.as_json(yardstick, rows) | asdict(advice))
         return
-    ranking.print_ranking(yardstick, rows)
+    score_table.print_ranking(yardstick, rows)
     display.say(*_timetable_advice(advice), _live_view_advice(advice))
     if advice.rule is not None and not blind:
         _print_rule(advice.rule)

@@ -11,11 +11,11 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
 
-from baselines.ranking import BEST_TIMETABLES, HEURISTICS, Row, best_of, yardstick_for
+from baselines.scoring.yardstick import BEST_TIMETABLES, HEURISTICS, Row, best_of, yardstick_for
 from training import wording
-from training.decision_map import DecisionMap
 from training.plots import colour, new_figure
-from training.runs import Run
+from training.runs.decision_map import DecisionMap
+from training.runs.run import Run
 from twoq_env.model import Floats, Ints
 
 _PERIODS_SHOWN = 24

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from baselines.waits import Waits
+from baselines.dispatch.waits import Waits
 from training import wording
 from training.plots import colour, new_figure
 from twoq_env.logs import ArrivalLog

@@ -1,0 +1,1 @@
+"""Dispatch rules on a log's real arrivals."""

@@ -1,0 +1,1 @@
+"""The truncated Markov decision process: states, transitions, linear systems and the optimum."""

@@ -1,0 +1,1 @@
+"""Exact scores, estimates, and the baselines that a policy is ranked with."""

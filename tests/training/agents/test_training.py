@@ -1,0 +1,194 @@
+import json
+import subprocess
+import sys
+import zipfile
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import stable_baselines3 as sb3
+import torch
+from stable_baselines3.common import env_util
+from stable_baselines3.common.env_checker import check_env
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMonitor, VecNormalize
+
+from baselines import CAW, Timetable, best_timetable, evaluate, solve
+from training import make_vec_env, train
+from training.agents.sb3_run import _BatchedBootstrap
+from twoq_env import QueueModel
+
+SMALL = QueueModel((1, 5), 0.8)
+
+
+@pytest.mark.parametrize("env_id", ["TwoQueue-v0", "TwoQueueBlind-v0", "MultiQueue-v0"])
+def test_stable_baselines3s_checker_passes_without_a_warning(env_id):
+    check_env(gym.make(env_id, render_mode="rgb_array"), skip_render_check=False)
+
+
+def test_the_vec_env_follows_dummy_vec_env_across_episode_ends():
+    shared = {"arrivals": [[1, 4]] * 9, "max_episode_steps": 3}
+    ours = make_vec_env(SMALL, 2, **shared)
+    theirs = DummyVecEnv([lambda: gym.make("TwoQueue-v0", model=SMALL, **shared)] * 2)
+    np.testing.assert_equal(ours.reset(), theirs.reset())
+    for actions in np.random.default_rng(0).integers(2, size=(10, 2)):
+        step = ours.step(actions)
+        np.testing.assert_equal(step, theirs.step(actions))
+        for done, info in zip(step[2], step[3], strict=True):
+            assert done == info["TimeLimit.truncated"] == ("terminal_observation" in info)
+        step[1][:] += 100  # as PPO does when it bootstraps; later steps must not see it
+
+
+def test_vec_envs_with_neighbouring_seeds_share_no_stream():
+    def lanes(seed):
+        venv = make_vec_env(SMALL, 8, seed)
+        history = np.array([venv.reset(), *(venv.step(np.ones(8, int))[0] for _ in range(30))])
+        return {history[:, lane].tobytes() for lane in range(8)}
+
+    assert lanes(0) == lanes(0)
+    assert len(lanes(0) | lanes(1)) == 16
+
+
+def test_subprocesses_find_the_id_under_spawn():
+    # This helper also passes render_mode="rgb_array".
+    spawned = env_util.make_vec_env(
+        "twoq_env:TwoQueue-v0",
+        2,
+        0,
+        vec_env_cls=SubprocVecEnv,
+        vec_env_kwargs={"start_method": "spawn"},
+    )
+    looped = env_util.make_vec_env("TwoQueue-v0", 2, 0)
+    try:
+        np.testing.assert_equal(spawned.reset(), looped.reset())
+        np.testing.assert_equal(spawned.step([0, 1])[:3], looped.step([0, 1])[:3])
+        np.testing.assert_equal(spawned.get_images(), looped.get_images())
+    finally:
+        spawned.close()
+
+
+@pytest.mark.parametrize("policy", [Timetable([1, 0]), CAW(SMALL), solve(SMALL).policy])
+def test_evaluate_policy_takes_a_baseline_and_does_not_discount(policy):
+    venv = VecMonitor(make_vec_env(SMALL, 2, arrivals=[[3, 5]] * 4))
+    waits = 3 + 5 + 3 + 5  # on these arrivals each of the three alternates
+    assert evaluate_policy(policy, venv, n_eval_episodes=4) == (-(waits + 4 * 3), 0)
+
+
+@pytest.mark.parametrize("algo", ["ppo", "dqn", "a2c"])
+def test_a_short_run_beats_the_timetable_and_saves_a_plain_zip(algo, tmp_path):
+    agent = train(SMALL, algo, steps=60_000, curve_points=3)
+    cost, optimum = evaluate(SMALL, agent).cost, solve(SMALL).cost
+    assert optimum * (1 - 1e-6) < cost < evaluate(SMALL, best_timetable(SMALL)).cost
+    assert agent.gamma == 0.8
+    assert len(agent.learning_curve) == 3
+    # The curve is scored before the scaling is folded in, and `cost` after.
+    assert agent.learning_curve[-1]["gap"] == pytest.approx(cost / optimum - 1, abs=1e-4)
+
+    agent.save(tmp_path / "model.zip")
+    with zipfile.ZipFile(tmp_path / "model.zip") as archive:
+        settings = archive.read("data").decode()
+    assert json.loads(settings)["learning_curve"] == agent.learning_curve
+    loaded = type(agent).load(tmp_path / "model.zip", make_vec_env(SMALL, 256))
+    assert evaluate(SMALL, loaded).cost == cost
+
+
+def test_a_saved_agent_loads_in_a_fresh_process_without_this_project(tmp_path):
+    states = np.indices((8, 20)).reshape(2, -1).T
+    expected = []
+    for algo in ("ppo", "dqn", "a2c"):
+        agent = train(SMALL, algo, steps=10_000, curve_points=0)
+        agent.save(tmp_path / algo)
+        expected.append(agent.predict(states, deterministic=True)[0].tolist())
+    code = f"""
+import sys
+sys.modules.update(training=None, baselines=None, twoq_env=None)
+import stable_baselines3 as sb3
+agents = [getattr(sb3, algo.upper()).load(algo) for algo in ("ppo", "dqn", "a2c")]
+print([agent.predict({states.tolist()}, deterministic=True)[0].tolist() for agent in agents])
+"""
+    command = [sys.executable, "-W", "error", "-c", code]
+    assert json.loads(subprocess.check_output(command, cwd=tmp_path)) == expected
+
+
+def test_the_seed_alone_decides_the_agent_and_the_curve_steers_nothing():
+    def weights(**arguments):
+        return train(SMALL, steps=12_000, **arguments).policy.parameters_to_vector()
+
+    first = weights(seed=0, curve_points=0)
+    assert np.array_equal(first, weights(seed=0, curve_points=5))
+    assert not np.array_equal(first, weights(seed=1, curve_points=0))
+
+
+def test_the_batched_bootstrap_gives_stable_baselines3s_own_rewards():
+    def rewards(callback, periods):
+        venv = make_vec_env(SMALL, 4, max_episode_steps=periods)
+        agent = sb3.A2C("MlpPolicy", venv, n_steps=3, gamma=0.8, seed=0)
+        return agent.learn(12, callback).rollout_buffer.rewards
+
+    ours = rewards(_BatchedBootstrap(), periods=3)
+    np.testing.assert_allclose(ours, rewards(None, periods=3), atol=1e-5)
+    assert np.abs(ours - rewards(None, periods=4))[-1].min() > 1e-3
+
+
+def test_training_leaves_torchs_settings_as_they_were():
+    torch.set_num_threads(2)
+    train(SMALL, steps=1, curve_points=0)
+    assert torch.get_num_threads() == 2
+    torch.set_num_threads(1)
+    with pytest.raises(ValueError, match="probs"):
+        torch.distributions.Categorical(torch.tensor([-1.0, 2.0]))
+
+
+def test_a_blind_agent_learns_the_k_star_cycle():
+    model = QueueModel((1, 5), 0.99)
+    agent = train(model, blind=True, steps=150_000, curve_points=0)
+    best = evaluate(model, best_timetable(model))
+    assert evaluate(model, agent, blind=True).cost == pytest.approx(best.cost, rel=1e-9)
+    with pytest.raises(ValueError, match="blind=True"):
+        evaluate(model, agent)
+    with pytest.raises(ValueError, match="3 queues"):
+        evaluate(QueueModel((1, 2, 3)), agent, blind=True)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_tensorboard_logs_hold_the_exact_gap(tmp_path):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    agent = train(SMALL, steps=20_000, curve_points=4, tensorboard=tmp_path)
+    logs = EventAccumulator(str(tmp_path / "PPO_1")).Reload()
+    logged = [event.value for event in logs.Scalars("eval/exact_gap")]
+    assert logged == pytest.approx([point["gap"] for point in agent.learning_curve])
+
+
+def test_an_agent_trained_under_vec_normalize_gets_its_statistics_or_is_refused(tmp_path, twoq):
+    venv = VecNormalize(make_vec_env(SMALL, 64), gamma=0.8)
+    agent = sb3.PPO("MlpPolicy", venv, 3e-3, 32, 512, 4, gamma=0.8, seed=0).learn(4000)
+    venv.save(tmp_path / "stale.pkl")
+    agent.learn(4000, reset_num_timesteps=False)
+    truth = evaluate(SMALL, lambda x: agent.predict(venv.normalize_obs(x), deterministic=True)[0])
+    wrong = evaluate(SMALL, lambda x: agent.predict(x, deterministic=True)[0])
+    assert evaluate(SMALL, agent).cost == truth.cost != wrong.cost
+
+    path = tmp_path / "agent.zip"
+    agent.save(path)
+    for env in (None, make_vec_env(SMALL, 64), VecNormalize(make_vec_env(SMALL, 64))):
+        with pytest.raises(ValueError, match="VecNormalize"):
+            evaluate(SMALL, sb3.PPO.load(path, env))
+    command = "evaluate --rates 1,5 --gamma 0.8 --json"
+    assert "--vec-normalize" in twoq(command, path).error
+    (tmp_path / "stale.pkl").rename(tmp_path / "vecnormalize.pkl")
+    assert "--vec-normalize" in twoq(command, path).error
+    venv.save(tmp_path / "other.pkl")
+    named = twoq(command, path, "--vec-normalize", tmp_path / "other.pkl")
+    venv.save(tmp_path / "vecnormalize.pkl")
+    assert (
+        twoq(command, path).policies["ppo"]["cost"] == named.policies["ppo"]["cost"] == truth.cost
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("algo", "sac"), ("steps", 0), ("seed", -1), ("seed", 2**32)]
+)
+def test_bad_arguments_are_named(name, value):
+    with pytest.raises(ValueError, match=name):
+        train(SMALL, **{name: value})

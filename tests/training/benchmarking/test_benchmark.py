@@ -1,0 +1,240 @@
+import csv
+import errno
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+import numpy as np
+import psutil
+import pytest
+
+from baselines import LongestQueue, Timetable
+from training import Setting, Suite, benchmark
+from training.agents import recipes
+from training.benchmarking.results import interquartile_mean
+from twoq_env import QueueModel
+
+SUITE = Suite(
+    "tiny",
+    (Setting("even", QueueModel((1, 1), 0.8)), Setting("skewed", QueueModel((1, 9), 0.99))),
+    seeds=2,
+)
+QUICK = "benchmark paper --setting gamma0.6-r3 --algo ppo --steps 5000"
+
+
+def learners():
+    """Nested functions travel to workers by value, as a user's script's would."""
+
+    def longest(model, seed):
+        return LongestQueue(model)
+
+    def cycle(model, seed):
+        return Timetable([1] * (seed + 1) + [0])
+
+    return {"longest": longest, "cycle": cycle}
+
+
+def records(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("run.json")}
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+@pytest.fixture(scope="module")
+def expected_table(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole")
+    benchmark(SUITE, folder, {"cycle": learners()["cycle"]}, seeds=3, jobs=1)
+    return (folder / "results.csv").read_text()
+
+
+def test_own_learners_get_scores_statistics_and_a_report(tmp_path):
+    result = benchmark(SUITE, tmp_path, learners())
+    with (tmp_path / "results.csv").open() as table:
+        costs = {
+            (r["setting"], r["algo"], r["seed"]): float(r["cost"]) for r in csv.DictReader(table)
+        }
+    assert len(costs) == 8
+    assert costs["skewed", "longest", "1"] == pytest.approx(877.14054, rel=1e-6)
+    cycle, longest = result.summaries
+    # Longest queue is optimal for equal rates, loses to k* at (1, 9), and only ties with itself.
+    assert (longest.beats_timetable, longest.beats_heuristic, cycle.beats_timetable) == (0.5, 0, 0)
+    assert longest.iqm == pytest.approx((877.14054 / 793.16843 - 1) / 2, rel=1e-4)
+    page = (tmp_path / "report.html").read_text()
+    assert page.count('src="data:image/png') == page.count("src=") == 2
+
+
+def test_the_interquartile_mean_and_its_stratified_interval():
+    assert interquartile_mean([np.array([100, 1, 3]), np.array([2])]) == (2.5, None)
+    # Settings differ, but seeds do not: only resampling across settings could widen this.
+    assert interquartile_mean([np.full(3, 1.0), np.full(3, 5.0)]) == (3, (3, 3))
+    rng = np.random.default_rng(0)
+    low, high = interquartile_mean([rng.normal(size=200) for _ in range(2)])[1]
+    # The 25% trimmed mean of n normals has a standard error of 1.093 / √n.
+    assert (high - low) / 2 == pytest.approx(1.96 * 1.093 / 20, rel=0.15)
+
+
+def test_failed_and_crashed_runs_are_reported_and_retried(tmp_path, expected_table):
+    cycle = learners()["cycle"]
+
+    def flaky(model, seed):
+        if seed == 0 and model.gamma == 0.8:
+            os._exit(3)
+        if seed == 1 and model.gamma == 0.8:
+            raise RuntimeError("<script>diverged")
+        return cycle(model, seed)
+
+    result = benchmark(SUITE, tmp_path, {"cycle": flaky})
+    assert [failure[:3] for failure in result.failures] == [("even", "cycle", s) for s in (0, 1)]
+    assert len(result.rows) == 2
+    assert "RuntimeError: &lt;script&gt;diverged" in (tmp_path / "report.html").read_text()
+
+    before = records(tmp_path)
+    assert not benchmark(SUITE, tmp_path, cycle, seeds=3).failures
+    assert before.items() < records(tmp_path).items()
+    assert (tmp_path / "results.csv").read_text() == expected_table
+
+
+def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, expected_table):
+    def fsync(descriptor):
+        if len(records(tmp_path)) == 2:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        with pytest.raises(OSError, match=r"No space.*run\.json"):
+            benchmark(SUITE, tmp_path, learners()["cycle"], seeds=3)
+    before = records(tmp_path)
+    assert (len(before), list(tmp_path.rglob("*.partial"))) == (2, [])
+    benchmark(SUITE, tmp_path, learners()["cycle"], seeds=3)
+    assert before.items() < records(tmp_path).items()
+    assert (tmp_path / "results.csv").read_text() == expected_table
+
+
+STALLING_SCRIPT = f"""
+import sys, time
+from baselines import Timetable
+from training import Setting
+from training import Suite
+from training import benchmark
+from twoq_env import QueueModel
+
+def cycle(model, seed):
+    time.sleep(100 * (seed == 2))
+    return Timetable([1] * (seed + 1) + [0])
+
+benchmark({SUITE!r}, sys.argv[1], cycle, seeds=3, jobs=2)
+"""
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_a_stopped_benchmark_resumes_and_leaves_no_worker(tmp_path, expected_table, stop):
+    command = [sys.executable, "-c", STALLING_SCRIPT, tmp_path]
+    with psutil.Popen(command, stderr=subprocess.DEVNULL) as process:
+        try:
+            wait_until(lambda: len(records(tmp_path)) == 4)
+            with pytest.raises(ValueError, match="another benchmark is running"):
+                benchmark(SUITE, tmp_path, learners()["cycle"])
+            workers = process.children()
+            process.send_signal(stop)
+            process.wait(30)
+        finally:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+
+    def ended(worker):
+        with suppress(psutil.NoSuchProcess):
+            return worker.status() == psutil.STATUS_ZOMBIE
+        return True
+
+    wait_until(lambda: all(map(ended, workers)))
+    before = records(tmp_path)
+    benchmark(SUITE, tmp_path, learners()["cycle"], seeds=3)
+    assert before.items() < records(tmp_path).items()
+    assert (tmp_path / "results.csv").read_text() == expected_table
+
+
+def test_workers_do_not_change_results_and_conflicts_are_refused(twoq, tmp_path, monkeypatch):
+    one, two = tmp_path / "one", tmp_path / "two"
+    for folder, jobs in ((one, 1), (two, 2)):
+        assert twoq(f"{QUICK} --seeds 2 --jobs {jobs} --json --out", folder).json["failures"] == []
+    assert (one / "results.csv").read_text() == (two / "results.csv").read_text()
+    assert "Table 1, with learned columns" in (one / "report.html").read_text()
+    assert "ppo" in twoq("evaluate --json", one / "runs/gamma0.6-r3/ppo/seed-1").policies
+
+    assert "steps = 5000" in twoq(f"{QUICK} --steps 6000 --out", one).error
+    assert "the suite = paper" in twoq("benchmark blind --steps 5000 --out", one).error
+    monkeypatch.setitem(recipes.ALGORITHMS, "ppo", lambda shared, model: shared)
+    assert twoq(f"{QUICK} --seeds 2 --out", one).code == 0
+    assert "other hyperparameters" in twoq(f"{QUICK} --seeds 3 --out", one).error
+
+
+def test_anothers_results_are_not_overwritten(tmp_path):
+    (tmp_path / "results.csv").write_text("mine")
+    with pytest.raises(ValueError, match="already has results"):
+        benchmark(SUITE, tmp_path, learners())
+    with pytest.raises(ValueError, match="cannot name a folder"):
+        benchmark(SUITE, tmp_path / "new", {"../up": learners()["cycle"]})
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+@pytest.mark.filterwarnings("ignore")  # Dask's own
+def test_a_cluster_finishes_though_a_worker_is_killed(tmp_path, expected_table):
+    import distributed
+
+    cycle, victim = learners()["cycle"], tmp_path / "victim"
+
+    def stalls_once(model, seed):
+        with suppress(FileExistsError):
+            victim.symlink_to(str(os.getpid()))  # only the first caller succeeds
+            time.sleep(100)
+        return cycle(model, seed)
+
+    def kill_the_stalled_worker(done, total):
+        if done == 1:
+            (worker,) = [w for w in workers if w.pid == int(victim.readlink().name)]
+            worker.kill()
+
+    local = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(
+        n_workers=0, scheduler_kwargs={"dashboard": False}, **local
+    ) as cluster:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        command += ["--host=127.0.0.1", "--nthreads=1", "--no-nanny", "--no-dashboard"]
+        command += ["--dashboard-address=127.0.0.1:0", f"--local-directory={tmp_path / 'scratch'}"]
+        workers = [subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL) for _ in "ab"]
+        try:
+            cluster.wait_for_workers(2, timeout=60)
+            result = benchmark(
+                SUITE,
+                tmp_path / "out",
+                {"cycle": stalls_once},
+                seeds=3,
+                cluster=cluster.scheduler_address,
+                progress=kill_the_stalled_worker,
+            )
+            assert {worker.poll() for worker in workers} == {None, -signal.SIGKILL}
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+    assert not result.failures
+    assert (tmp_path / "out" / "results.csv").read_text() == expected_table
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_an_unreachable_scheduler_is_named(twoq, tmp_path, monkeypatch):
+    monkeypatch.setattr("training.benchmarking.executors._CONNECT_SECONDS", 0.5)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        error = twoq(f"{QUICK} --cluster {address} --out", tmp_path).error
+    assert f"no Dask scheduler answers at {address}" in error

@@ -1,0 +1,1 @@
+"""Recipes, training and loading. PyTorch loads only when an agent is trained or opened."""

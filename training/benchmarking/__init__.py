@@ -1,0 +1,5 @@
+"""Suites, workers, statistics and the report."""
+
+from training.benchmarking.runner import benchmark
+
+__all__ = ["benchmark"]
