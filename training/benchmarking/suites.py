@@ -18,12 +18,16 @@ class Setting:
 
 @dataclass(frozen=True)
 class Suite:
-    """`algos` and `seeds` are what a run of the suite uses unless told otherwise."""
+    """`algos`, `seeds` and `steps` are what a run of the suite uses unless told otherwise.
+
+    `steps` is one budget for every algorithm. None leaves each to its own default.
+    """
 
     name: str
     settings: tuple[Setting, ...]
     algos: tuple[str, ...] = ("ppo",)
     seeds: int = 3
+    steps: int | None = None
 
 
 _PAPER = tuple(Setting(f"gamma{gamma}-r{r}", paper_model(gamma, r)) for gamma, r in PRINTED)
