@@ -19,13 +19,15 @@ _CHUNK = 10_000
 @dataclass(frozen=True)
 class Waits:
     """In seconds. `weighted_wait` is the mean with each customer counted by their holding cost,
-    and `by_queue` holds every customer's wait, in order of arrival."""
+    and `by_queue` holds every customer's wait, in order of arrival. `unserved` counts those who
+    were still waiting when the log ended."""
 
     mean_wait: float
     p95_wait: float
     max_wait: float
     weighted_wait: float
     by_queue: list[Floats] = field(repr=False, compare=False)
+    unserved: int = 0
 
 
 def replay(
@@ -49,10 +51,11 @@ def replay(
         decisions = _decisions(Asker(policy, model, blind), gains, capacity, seed)
         actions = np.array(list(decisions), dtype=np.int64)
 
-    by_queue = []
+    by_queue, unserved = [], 0
     for queue, times in enumerate(log.times):
         services = np.flatnonzero(actions == queue)
         gone = _gone_by(log.counts[:, queue].cumsum()[services], model.capacity)
+        unserved += len(times) - int(gone.max(initial=0))
         leaves_after = np.append(services, log.periods - 1)
         periods = leaves_after[gone.searchsorted(np.arange(len(times)), side="right")]
         by_queue.append(((periods + 1) * log.period_ns - times) / SECOND)
@@ -64,6 +67,7 @@ def replay(
         max_wait=float(waits.max()),
         weighted_wait=float(np.average(waits, weights=weights)),
         by_queue=by_queue,
+        unserved=unserved,
     )
 
 

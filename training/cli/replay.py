@@ -182,17 +182,20 @@ def _print_fit(study: Study, period: str) -> None:
 def _print_waits(study: Study, policies: Mapping[str, Policy], waits: Mapping[str, Waits]) -> None:
     weighted, names = study.model.holding_costs is not None, study.fitted.names
     display.print_table(
-        ("policy", "mean wait", "95th percentile", "longest", "mean by holding cost"),
+        ("policy", "mean wait", "95th percentile", "longest", "unserved", "mean by holding cost"),
         (
             [
                 name,
                 *map(wording.duration, (each.mean_wait, each.p95_wait, each.max_wait)),
+                f"{each.unserved:,}" if study.model.capacity else "",
                 wording.duration(each.weighted_wait) if weighted else "",
             ]
             for name, each in waits.items()
         ),
         text=(0,),
     )
+    if study.model.capacity:
+        display.say("The unserved were still waiting at the end, and count with their wait so far.")
     recommended = best_timetable(study.model)
     caveat = "" if recommended.proven else " (not proven best for the model)"
     display.say(f"Recommended timetable{caveat}: {recommended.describe(names)}.")

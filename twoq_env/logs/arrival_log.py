@@ -1,7 +1,7 @@
 """Arrivals by queue, cut into periods. Times are whole nanoseconds throughout."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -23,6 +23,9 @@ class ArrivalLog:
         names: The queues, in order.
         times: Each queue's sorted arrival times, in nanoseconds from the start of period 0.
         notes: How the files were read.
+        start_clock_ns: The local clock at the start of period 0, in nanoseconds since 1970, as the
+            log wrote it or in its `timezone`. None where the times are mere offsets.
+        clock_changes: For each change of the clocks, its time and how far they moved.
     """
 
     names: tuple[str, ...]
@@ -30,6 +33,8 @@ class ArrivalLog:
     period_ns: int
     periods: int
     notes: tuple[str, ...] = ()
+    start_clock_ns: int | None = None
+    clock_changes: tuple[tuple[int, int], ...] = field(default=(), kw_only=True)
 
     @cached_property
     def counts(self) -> Ints:
@@ -46,6 +51,16 @@ class ArrivalLog:
         """Of each queue's counts. Poisson arrivals give 1, and bursts more."""
         return np.asarray(self.counts.var(axis=0) / self.rates)
 
+    def clocks(self) -> Floats | None:
+        """Seconds after local midnight at the end of each period, if the log has a clock."""
+        if self.start_clock_ns is None:
+            return None
+        ends = np.arange(1, self.periods + 1) * self.period_ns
+        local = ends + self.start_clock_ns
+        for time, step in self.clock_changes:
+            local[ends.searchsorted(time) :] += step
+        return np.asarray(local % NANOSECONDS["d"] / SECOND)
+
     def split(self, share: float) -> tuple["ArrivalLog", "ArrivalLog"]:
         """The first `share` of the periods, and the rest."""
         periods = round(share * self.periods) if 0 < share < 1 else 0
@@ -55,12 +70,17 @@ class ArrivalLog:
                 "--train-share must be between 0 and 1"
             )
         cut = periods * self.period_ns
+        clock = self.start_clock_ns
+        if clock is not None:
+            clock += cut + sum(step for time, step in self.clock_changes if time <= cut)
         return (
             replace(self, times=tuple(t[t < cut] for t in self.times), periods=periods),
             replace(
                 self,
                 times=tuple(t[t >= cut] - cut for t in self.times),
                 periods=self.periods - periods,
+                start_clock_ns=clock,
+                clock_changes=tuple((t - cut, step) for t, step in self.clock_changes if t > cut),
             ),
         )
 
@@ -107,7 +127,8 @@ def read_log(
             "all arrivals have the same time of day; if another column holds the clock, write it "
             "as 08:15 and give --time-column DATE+TIME"
         )
-    return ArrivalLog(tuple(names), times, period_ns, periods, tuple(notes))
+    clock = None if form.time_unit else first
+    return ArrivalLog(tuple(names), times, period_ns, periods, tuple(notes), clock)
 
 
 def _chosen(

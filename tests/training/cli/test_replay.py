@@ -22,6 +22,9 @@ def test_waits_worked_by_hand(twoq, tmp_path):
     assert result.policies["longest-queue"]["mean_wait"] == (10 + 6 + 10 + 5) / 4
     limited = twoq("replay --period 10s --capacity 1 --gamma 0.5 --json", log)
     assert limited.policies["longest-queue"]["mean_wait"] == (10 + 26 + 10 + 5) / 4
+    assert result.policies["round-robin"]["unserved"] == 1
+    assert limited.policies["longest-queue"]["unserved"] == 1
+    assert limited.policies["round-robin"]["unserved"] == 2
 
 
 def test_only_the_bursty_queue_is_warned_of(twoq):
