@@ -3,11 +3,12 @@
 import gymnasium
 
 from twoq_env.env import QueueEnv
+from twoq_env.interface import IdDefaults
 from twoq_env.lanes import EPISODE_PERIODS
-from twoq_env.model import QueueModel
+from twoq_env.model import Phases, QueueModel
 from twoq_env.vector import QueueVectorEnv
 
-__all__ = ["QueueEnv", "QueueModel", "QueueVectorEnv"]
+__all__ = ["Phases", "QueueEnv", "QueueModel", "QueueVectorEnv"]
 
 
 def _register(env_id: str, **defaults: object) -> None:
@@ -25,4 +26,4 @@ def _register(env_id: str, **defaults: object) -> None:
 
 _register("TwoQueue-v0")
 _register("TwoQueueBlind-v0", blind=True)
-_register("MultiQueue-v0", model={"rates": (0.5, 1, 2, 4)})
+_register("MultiQueue-v0", model=IdDefaults(rates=(0.5, 1, 2, 4)))

@@ -1,7 +1,7 @@
 """The single environment. It uses plain lists, which beat NumPy on so few numbers."""
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import gymnasium
@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 
 from twoq_env import interface, rendering
 from twoq_env.arrivals import arrival_source
-from twoq_env.model import Observations
+from twoq_env.dynamics import NOBODY, State
+from twoq_env.model import Flags, Observations
+from twoq_env.view import View
 
 _ONLY_LANE = np.zeros(1, dtype=np.int64)
 
@@ -19,14 +21,18 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
     """One server faces several queues and serves one of them each period.
 
     Action: `Discrete(queues)`, the queue to serve. It loses everyone, or `capacity` customers.
+    A busy server ignores the action, as `action_masks()` and `info["action_mask"]` show.
 
     Observation: a float32 vector of queue lengths. If `blind`, it holds ages instead: the
-    periods since each queue was served, 1 just after a service and 1 at the start.
+    periods since each queue was served, 1 just after a service and 1 at the start. With set-up
+    or service times, the server's position (one-hot) and its busy periods follow. With phases
+    that are not hidden, the phase (one-hot) comes last.
 
     Reward: minus `Σ h · (left waiting) + Σ h · λ / 2`, not discounted and not scaled. Arrivals
     follow the service. `info["discounted_cost"]` is the episode's objective so far.
 
-    Start: one period of arrivals in each queue, or the model's `start`.
+    Start: one period of arrivals in each queue, or the model's `start`, or
+    `reset(options={"start": ...})`. The server is free at queue 0, in phase 0.
 
     End: nothing terminates an episode. `gym.make` truncates it after `max_episode_steps`
     periods, 1000 by default. A recording also truncates it, after one pass.
@@ -36,6 +42,7 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         blind: Observe ages in place of lengths.
         arrivals: Recorded counts of shape (periods, queues), in place of Poisson draws.
         random_offset: Begin each episode at a random row of the recording, and wrap around.
+        max_length: Clips the lengths or ages that are observed, and bounds the space by it.
         render_mode: None, "ansi" or "rgb_array".
     """
 
@@ -49,34 +56,50 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         arrivals: ArrayLike | None = None,
         random_offset: bool = False,
         render_mode: str | None = None,
+        max_length: int | None = None,
         **fields: Any,
     ) -> None:
         self.model = interface.model_from(model, fields, arrivals)
-        self.blind = blind
+        self.view = View(self.model, blind, max_length)
+        self.blind = self.view.blind
         self.render_mode = rendering.checked_mode(render_mode)
-        self.observation_space = interface.observation_space(self.model, blind)
+        self.observation_space = self.view.space
         self.action_space = gymnasium.spaces.Discrete(self.model.n_queues)
         self._source = arrival_source(self.model, 1, arrivals, random_offset)
+        dynamics = self.model.dynamics
         self._unit_costs: list[float] = self.model.unit_costs.tolist()
-        self._arrival_cost = self.model.arrival_cost
+        self._arrival_costs: list[float] = dynamics.arrival_costs.tolist()
+        self._timed = dynamics.timed
+        self._times = list(zip(dynamics.setups.tolist(), dynamics.services.tolist(), strict=True))
         self._queues = range(self.model.n_queues)
+        # Row q is for a server that is busy at queue q, and the last row for a free one.
+        self._masks = [*np.eye(len(self._queues), dtype=np.int8), np.ones_like(self._queues, "i1")]
+        self._shows_only_lengths = self.view == View(self.model) and not (
+            self._timed or self.model.phases
+        )
         self._lengths: list[float] = []
+        self._position = self._busy = self._phase = 0
+        self._phases_ahead: Iterator[int] = iter(())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Fills in whatever an older pickle lacks."""
+        self.__dict__.update(vars(QueueEnv(state["model"], blind=state["blind"])) | state)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
+        wanted = interface.checked_options(options, "start").get("start")
+        start = interface.checked_start(self.model, wanted)
         super().reset(seed=seed)
         self._source.use(self.np_random)
-        first = self._source.begin(_ONLY_LANE)[:, 0]
-        self._lengths = [float(length) for length in self.model.start or first]
+        first = self._source.begin(_ONLY_LANE, self._source.openings(self.np_random, 1))[:, 0]
+        self._lengths = [float(length) for length in start or first]
         self._ages = [1] * len(first)
         self._drawn_ahead: Iterator[tuple[int, ...]] = iter(())
-        self._served: int | None = None
-        self._period = 0
+        self._position = self._busy = self._phase = self._period = 0
         self._discount = 1.0
         self._discounted_cost = 0.0
-        observation = np.array(self._ages if self.blind else self._lengths, dtype=np.float32)
-        return observation, {"discounted_cost": 0.0}
+        return self._observe()
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         lengths, model = self._lengths, self.model
@@ -89,10 +112,18 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         if not 0 <= served < len(lengths):
             raise interface.bad_action(action, len(lengths))
 
-        capacity = model.capacity
-        lengths[served] = 0.0 if capacity is None else max(0.0, lengths[served] - capacity)
+        if self.blind:
+            self._ages = [age + 1 for age in self._ages]
+        if self._timed:
+            served = self._order(served)
+        else:
+            self._position = served
+        if served != NOBODY:
+            capacity = model.capacity
+            lengths[served] = 0.0 if capacity is None else max(0.0, lengths[served] - capacity)
+            self._ages[served] = 1
         arrivals = next(self._drawn_ahead, None) or self._draw_ahead()
-        cost, unit_costs = self._arrival_cost, self._unit_costs
+        cost, unit_costs = self._arrival_costs[self._phase], self._unit_costs
         for queue in self._queues:
             cost += unit_costs[queue] * lengths[queue]
             lengths[queue] += arrivals[queue]
@@ -100,22 +131,54 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         self._discounted_cost += self._discount * cost
         self._discount *= model.gamma
         self._period += 1
-        self._served = served
-        if self.blind:
-            self._ages = [age + 1 for age in self._ages]
-            self._ages[served] = 1
-        observation = np.array(self._ages if self.blind else lengths, np.float32)
-        truncated = self._period == self._source.periods
-        return observation, -cost, False, truncated, {"discounted_cost": self._discounted_cost}
+        if self._shows_only_lengths:
+            observation = np.array(lengths, np.float32)
+            info = {"discounted_cost": self._discounted_cost}
+        else:
+            self._phase = next(self._phases_ahead, 0)
+            observation, info = self._observe()
+        return observation, -cost, False, self._period == self._source.periods, info
+
+    def action_masks(self) -> Flags:
+        """Every action while the server is free. While it is busy, the one that it is doing."""
+        return self._masks[self._position if self._busy else -1].astype(np.bool_)
 
     def render(self) -> Any:
         if self.render_mode is None:
             return None
         if not self._lengths:
             raise interface.reset_needed()
-        scene = rendering.Scene(self.model, self._lengths, self._served, self._period)
-        return rendering.render(scene, self.render_mode)
+        state = State(np.array(self._lengths), self._position, self._busy, self._phase)
+        return rendering.render(self.model, state, self._period, self.render_mode)
+
+    def _order(self, action: int) -> int:
+        """`Dynamics.order`, for one server."""
+        if not self._busy:
+            setup, service = self._times[action]
+            self._busy = service if action == self._position else setup + service
+            self._position = action
+        self._busy -= 1
+        return self._position if self._busy + 1 == self._times[self._position][1] else NOBODY
+
+    def _observe(self) -> tuple[Observations, dict[str, Any]]:
+        """`View.observe` for one state, and the info."""
+        view, info = self.view, dict[str, Any](discounted_cost=self._discounted_cost)
+        counts: Sequence[float] = self._ages if self.blind else self._lengths
+        if view.max_length is not None:
+            counts = [min(count, view.max_length) for count in counts]
+        observation = np.zeros(view.width, np.float32)
+        for queue in self._queues:
+            observation[queue] = counts[queue]
+        if self._timed:
+            observation[len(counts) + self._position] = 1.0
+            observation[view.busy_column] = self._busy
+            info["action_mask"] = self._masks[self._position if self._busy else -1].copy()
+        if view.phase_columns.start < view.width:
+            observation[view.phase_columns.start + self._phase] = 1.0
+        return observation, info
 
     def _draw_ahead(self) -> tuple[int, ...]:
-        self._drawn_ahead = zip(*self._source.next_block().tolist(), strict=True)
+        counts, phases = self._source.next_block()
+        self._drawn_ahead = zip(*counts.tolist(), strict=True)
+        self._phases_ahead = iter(phases)
         return next(self._drawn_ahead)

@@ -1,13 +1,9 @@
-"""What the single and vector environments share: arguments, spaces and error messages."""
-
-from __future__ import annotations
+"""What the single and vector environments share: their arguments and error messages."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
@@ -17,21 +13,35 @@ from twoq_env.model import QueueModel
 ModelArgument = QueueModel | Mapping[str, Any] | None
 
 
+class IdDefaults(dict[str, Any]):
+    """An environment id's own model. Unlike a user's, it gives way to a recording."""
+
+
 def model_from(
     model: ModelArgument, fields: Mapping[str, Any], arrivals: ArrayLike | None
 ) -> QueueModel:
     """Single fields win over a whole model, which wins over a recording's mean rates."""
     if isinstance(model, QueueModel):
-        return QueueModel(**{**asdict(model), **fields})
+        return replace(model, **fields) if fields else model
+    if not isinstance(model, Mapping | None):
+        raise TypeError(f"model must be a QueueModel, or a dict of its fields; got {model!r}")
     fitted = {} if arrivals is None else {"rates": checked_counts(arrivals).mean(axis=0).tolist()}
-    return QueueModel(**{**(model or {}), **fitted, **fields})
+    given = {**model, **fitted} if isinstance(model, IdDefaults) else {**fitted, **(model or {})}
+    return QueueModel(**{**given, **fields})
 
 
-def observation_space(model: QueueModel, blind: bool) -> spaces.Box[np.float32]:
-    """Ages start at 1 and lengths at 0, which also tells a blind agent from a sighted one."""
-    # Queues have no upper bound, but the checkers want a finite one.
-    highest = float(np.finfo(np.float32).max)
-    return spaces.Box(1.0 if blind else 0.0, highest, (model.n_queues,), np.float32)
+def checked_options(options: Mapping[str, Any] | None, *known: str) -> Mapping[str, Any]:
+    if not isinstance(options, Mapping | None):
+        raise TypeError(f"options must be a dict, such as {{'start': (3, 4)}}; got {options!r}")
+    for name in options or ():
+        if name not in known:
+            raise ValueError(f"reset has no option {name!r}; it takes {' and '.join(known)}")
+    return options or {}
+
+
+def checked_start(model: QueueModel, start: Any) -> tuple[int, ...] | None:
+    """The lengths that a reset asks for, or else the model's own."""
+    return model.start if start is None else QueueModel(model.rates, start=start).start
 
 
 def bad_action(action: object, n_queues: int) -> ValueError:

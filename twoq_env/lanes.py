@@ -1,5 +1,6 @@
 """Many copies of the system stepped at once: the core of both vector environments."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,64 +8,76 @@ from numpy.typing import ArrayLike, NDArray
 
 from twoq_env import interface, rendering
 from twoq_env.arrivals import arrival_source
-from twoq_env.model import Floats, Ints, Observations, QueueModel, whole_number
+from twoq_env.dynamics import State
+from twoq_env.model import Flags, Floats, Ints, Observations, whole_number
+from twoq_env.streams import Streams
+from twoq_env.view import View
 
 EPISODE_PERIODS = 1000
 
+Start = tuple[int, ...] | None
+
 
 class Lanes:
-    """Follows `QueueEnv`'s rules. State is (queues, lanes), so each row is contiguous."""
+    """Follows the model's `Dynamics`. State is (queues, lanes), so each row is contiguous."""
 
     def __init__(
         self,
-        model: QueueModel,
+        view: View,
         n_lanes: int,
-        *,
-        blind: bool,
-        max_episode_steps: int | None,
-        arrivals: ArrayLike | None,
-        random_offset: bool,
+        max_episode_steps: int | None = -1,
+        arrivals: ArrayLike | None = None,
+        random_offset: bool = False,
     ) -> None:
-        self.model = model
-        self.n_lanes = whole_number("the number of environments", n_lanes, least=1)
+        self.view = view
+        self.model = model = view.model
+        self.n_lanes = n = whole_number("the number of environments", n_lanes, least=1)
         self.begun = False
-        self._blind = blind
-        self._source = arrival_source(model, self.n_lanes, arrivals, random_offset)
+        source = arrival_source(model, n, arrivals, random_offset)
+        self.streams = Streams(source, n)
+        self._recorded_periods = source.periods
         self.limit_episodes(max_episode_steps)
+        self._dynamics = model.dynamics
         self._unit_rewards = -model.unit_costs
-        self._arrival_cost = model.arrival_cost
         self._queues = np.arange(model.n_queues, dtype=np.int8)[:, None]
-        self._lengths = np.zeros((model.n_queues, self.n_lanes))
-        self._ages = np.ones((model.n_queues, self.n_lanes))
-        self._served = np.zeros(self.n_lanes, dtype=np.int8)
-        self._discounts = np.ones(self.n_lanes)
-        self.discounted_costs = np.zeros(self.n_lanes)
+        self._lengths = np.zeros((model.n_queues, n))
+        self._ages = np.ones((model.n_queues, n))
+        self._position = np.zeros(n, dtype=np.int8)
+        self._busy = np.zeros(n, dtype=np.int16)
+        self._discounts = np.ones(n)
+        self.discounted_costs = np.zeros(n)
         # One clock for all lanes, so that a step need not touch a counter in each.
         self._clock = 0
-        self._began_at = np.zeros(self.n_lanes, dtype=np.int64)
+        self._began_at = np.zeros(n, dtype=np.int64)
         self._earliest_begin = 0
-
-    def use(self, rng: np.random.Generator) -> None:
-        self._source.use(rng)
 
     def limit_episodes(self, max_episode_steps: int | None) -> None:
         """As in `gym.make`, None means the default and -1 means no limit."""
-        self._limit = float(self._source.periods or np.inf)
+        self._limit = float(self._recorded_periods or np.inf)
         if max_episode_steps != -1:
             periods = EPISODE_PERIODS if max_episode_steps is None else max_episode_steps
             self._limit = min(self._limit, whole_number("max_episode_steps", periods, least=1))
 
-    def reset(self, lanes: Ints | None = None) -> None:
-        """Begins new episodes in these lanes, or in all."""
+    def stagger(self) -> None:
+        """Shortens the running episodes, so that their ends are evenly spread."""
+        elapsed = np.linspace(0, self._limit, self.n_lanes, endpoint=False).astype(np.int64)
+        self._began_at = self._clock - elapsed
+        self._earliest_begin = int(self._began_at.min())
+        self.streams.set_apart(np.arange(self.n_lanes))
+
+    def reset(self, lanes: Ints | None = None, starts: Sequence[Start] | None = None) -> None:
+        """Begins new episodes in these lanes, or in all. `starts` has an entry for every lane."""
         if lanes is None:
             lanes = np.arange(self.n_lanes)
             self.begun = True
-        first = self._source.begin(lanes)
+        first = self.streams.begin(lanes)
         start = self.model.start
         self._lengths[:, lanes] = first if start is None else np.array(start)[:, None]
-        self._ages[:, lanes] = 1
-        self._discounts[lanes] = 1
-        self.discounted_costs[lanes] = 0
+        if starts is not None:
+            for lane in lanes:
+                self._lengths[:, lane] = starts[lane] or self._lengths[:, lane]
+        self._ages[:, lanes] = self._discounts[lanes] = 1
+        self._position[lanes] = self._busy[lanes] = self.discounted_costs[lanes] = 0
         self._began_at[lanes] = self._clock
         self._earliest_begin = int(self._began_at.min())
 
@@ -72,47 +85,58 @@ class Lanes:
         """Runs one period in every lane and returns the rewards."""
         if not self.begun:
             raise interface.reset_needed()
-        self._served = self._checked(actions)
-        passed_over = self._served != self._queues
-        if self.model.capacity is None:
+        dynamics, orders = self._dynamics, self._checked(actions)
+        self._position, self._busy, served = dynamics.order(self._position, self._busy, orders)
+        passed_over = served != self._queues
+        if dynamics.empties:
             self._lengths *= passed_over
         else:
-            self._lengths -= np.minimum(self._lengths, self.model.capacity) * ~passed_over
+            self._lengths -= (self._lengths - dynamics.left(self._lengths)) * ~passed_over
         rewards: Floats = np.dot(self._unit_rewards, self._lengths)
-        rewards -= self._arrival_cost
-        self._lengths += self._source.next_period()
+        rewards -= dynamics.arrival_costs.take(self.streams.phases)
+        self._lengths += self.streams.next_period()
 
         self.discounted_costs -= self._discounts * rewards
         self._discounts *= self.model.gamma
         self._clock += 1
-        if self._blind:
+        if self.view.blind:
             self._ages *= passed_over
             self._ages += 1
         return rewards
 
-    def out_of_time(self) -> NDArray[np.bool_]:
+    def out_of_time(self) -> Flags:
         if self._clock - self._earliest_begin < self._limit:
             return np.zeros(self.n_lanes, dtype=np.bool_)
         return self._clock - self._began_at >= self._limit
 
+    @property
+    def state(self) -> State:
+        """The truth, whatever the view shows. The next step changes its arrays."""
+        return State(self._lengths.T, self._position, self._busy, self.streams.phases)
+
     def observe(self) -> Observations:
-        observations = np.empty((self.n_lanes, self.model.n_queues), dtype=np.float32)
-        # Row by row is several times as fast as one transposed copy.
-        for queue, row in enumerate(self._ages if self._blind else self._lengths):
-            observations[:, queue] = row
-        return observations
+        counts = self._ages if self.view.blind else self._lengths
+        return self.view.observe(State(counts.T, self._position, self._busy, self.streams.phases))
+
+    def action_masks(self) -> Flags:
+        return self._dynamics.action_masks(self._position, self._busy)
+
+    def infos(self) -> dict[str, NDArray[Any]]:
+        """What each lane's info holds, in new arrays."""
+        infos: dict[str, NDArray[Any]] = {"discounted_cost": self.discounted_costs.copy()}
+        if self._dynamics.timed:
+            infos["action_mask"] = self.action_masks().view(np.int8)
+        return infos
 
     def render(self, mode: str) -> list[Any]:
         if not self.begun:
             raise interface.reset_needed()
-        periods = (self._clock - self._began_at).tolist()
-        scenes = (
-            rendering.Scene(self.model, lengths, served if period else None, period)
-            for lengths, served, period in zip(
-                self._lengths.T.tolist(), self._served.tolist(), periods, strict=True
-            )
-        )
-        return [rendering.render(scene, mode) for scene in scenes]
+        lengths, *others = self.state
+        states = zip(lengths, *np.broadcast_arrays(*others), strict=True)
+        return [
+            rendering.render(self.model, State(*state), int(period), mode)
+            for state, period in zip(states, self._clock - self._began_at, strict=True)
+        ]
 
     def _checked(self, actions: ArrayLike) -> NDArray[np.int8]:
         given, n_queues = np.asarray(actions), self.model.n_queues

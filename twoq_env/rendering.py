@@ -1,24 +1,18 @@
 """Text and picture frames that show the queues and the server."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from twoq_env.model import QueueModel, service_intervals
+from twoq_env.dynamics import State
+from twoq_env.model import QueueModel
+from twoq_env.scales import service_intervals
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
 
 _TEXT_BAR = 40
 _WIDTH, _ROW, _BAR_LEFT, _BAR_WIDTH = 512, 32, 144, 290
-
-
-class Scene(NamedTuple):
-    model: QueueModel
-    lengths: Sequence[float]
-    served: int | None
-    period: int
 
 
 def checked_mode(mode: str | None) -> str | None:
@@ -27,32 +21,44 @@ def checked_mode(mode: str | None) -> str | None:
     return mode
 
 
-def render(scene: Scene, mode: str) -> str | NDArray[np.uint8]:
-    return _text(scene) if mode == "ansi" else _picture(scene)
+def render(model: QueueModel, state: State, period: int, mode: str) -> str | NDArray[np.uint8]:
+    title = f"period {period}"
+    if model.phases is not None:
+        title += f", phase {state.phase}"
+    if state.busy:
+        setting_up = state.busy >= model.dynamics.services[state.position]
+        title += f", {'setting up' if setting_up else 'serving'}: busy for {state.busy} more"
+    # Where moving is free, the server stands nowhere until its first service.
+    server = state.position if period or model.dynamics.timed else None
+    lengths = state.counts.tolist()
+    if mode == "ansi":
+        return _text(title, lengths, server)
+    return _picture(model, title, lengths, server)
 
 
-def _text(scene: Scene) -> str:
-    lines = [f"period {scene.period}"]
-    for queue, length in enumerate(scene.lengths):
-        server = "[server]" if queue == scene.served else ""
+def _text(title: str, lengths: list[float], server: int | None) -> str:
+    lines = [title]
+    for queue, length in enumerate(lengths):
+        mark = "[server]" if queue == server else ""
         bar = "o" * min(int(length), _TEXT_BAR) + "+" * (length > _TEXT_BAR)
-        lines.append(f"{server:8} queue {queue:<2} {length:5.0f} {bar}".rstrip())
+        lines.append(f"{mark:8} queue {queue:<2} {length:5.0f} {bar}".rstrip())
     return "\n".join(lines) + "\n"
 
 
-def _picture(scene: Scene) -> NDArray[np.uint8]:
+def _picture(
+    model: QueueModel, title: str, lengths: list[float], server: int | None
+) -> NDArray[np.uint8]:
     from PIL import Image, ImageDraw, ImageFont
 
-    model = scene.model
     image = Image.new("RGB", (_WIDTH, _ROW * (model.n_queues + 1)), "white")
     draw, font = ImageDraw.Draw(image), ImageFont.load_default(14)
-    draw.text((8, 8), f"period {scene.period}", "black", font)
+    draw.text((8, 8), title, "black", font)
     # The scale holds still between frames unless a queue outgrows it.
     usual = float(max(model.rates * service_intervals(model)))
-    full_bar = max(2 * usual + 4, *scene.lengths)
-    for queue, length in enumerate(scene.lengths):
+    full_bar = max(2 * usual + 4, *lengths)
+    for queue, length in enumerate(lengths):
         top = _ROW * (queue + 1)
-        if queue == scene.served:
+        if queue == server:
             draw.rounded_rectangle((8, top + 2, 66, top + 26), 6, "#d55e00")
             draw.text((16, top + 5), "server", "white", font)
         draw.text((76, top + 5), f"queue {queue}", "black", font)

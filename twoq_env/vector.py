@@ -1,6 +1,6 @@
 """The native Gymnasium vector environment."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,12 @@ from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from twoq_env import interface, rendering
-from twoq_env.lanes import Lanes
-from twoq_env.model import Floats, Observations
-
-Flags = NDArray[np.bool_]
+from twoq_env.lanes import Lanes, Start
+from twoq_env.model import Flags, Floats, Observations
+from twoq_env.view import View
 
 
 class QueueVectorEnv(VectorEnv[Observations, Any, Any]):
@@ -23,6 +22,7 @@ class QueueVectorEnv(VectorEnv[Observations, Any, Any]):
     Episodes end and restart as in `SyncVectorEnv`, in each `autoreset_mode` and with
     `options={"reset_mask": ...}`. All copies draw from one generator, so two seeds share no
     stream, and a copy's arrivals differ from those of a single environment with that seed.
+    `options={"start": ...}` takes one set of lengths for all copies, or one for each.
     """
 
     metadata = {**rendering.METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -38,23 +38,18 @@ class QueueVectorEnv(VectorEnv[Observations, Any, Any]):
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_length: int | None = None,
         **fields: Any,
     ) -> None:
         self.model = interface.model_from(model, fields, arrivals)
-        self.blind = blind
-        self._lanes = Lanes(
-            self.model,
-            num_envs,
-            blind=blind,
-            max_episode_steps=max_episode_steps,
-            arrivals=arrivals,
-            random_offset=random_offset,
-        )
+        self.view = View(self.model, blind, max_length)
+        self.blind = self.view.blind
+        self._lanes = Lanes(self.view, num_envs, max_episode_steps, arrivals, random_offset)
         self.num_envs = self._lanes.n_lanes
         self.render_mode = rendering.checked_mode(render_mode)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
-        self.single_observation_space = interface.observation_space(self.model, blind)
+        self.single_observation_space = self.view.space
         self.single_action_space = spaces.Discrete(self.model.n_queues)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -67,10 +62,15 @@ class QueueVectorEnv(VectorEnv[Observations, Any, Any]):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Observations, dict[str, Any]]:
-        mask = self._reset_mask(options)
-        super().reset(seed=self._one_seed(seed))
-        self._lanes.use(self.np_random)
-        self._lanes.reset(None if mask.all() else np.flatnonzero(mask))
+        given = interface.checked_options(options, "start", "reset_mask")
+        mask, starts = self._reset_mask(given), self._starts(given.get("start"))
+        one_seed, lanes = self._one_seed(seed), np.flatnonzero(mask)
+        if mask.all():
+            super().reset(seed=one_seed)
+            self._lanes.streams.use(self.np_random)
+        else:
+            self._lanes.streams.set_apart(lanes, one_seed)
+        self._lanes.reset(None if mask.all() else lanes, starts)
         self._ended = self._ended[~mask[self._ended]]
         return self._lanes.observe(), self._info(mask)
 
@@ -96,10 +96,17 @@ class QueueVectorEnv(VectorEnv[Observations, Any, Any]):
     def render(self) -> tuple[Any, ...] | None:
         return None if self.render_mode is None else tuple(self._lanes.render(self.render_mode))
 
+    def action_masks(self) -> Flags:
+        """`QueueEnv.action_masks`, one row for each copy."""
+        return self._lanes.action_masks()
+
     def _info(self, mask: Flags) -> dict[str, Any]:
-        costs = self._lanes.discounted_costs
-        shown = costs.copy() if mask is self._everyone else costs * mask
-        return {"discounted_cost": shown, "_discounted_cost": mask.copy()}
+        info = {}
+        for key, values in self._lanes.infos().items():
+            if mask is not self._everyone:
+                values[~mask] = 0
+            info[key], info[f"_{key}"] = values, mask.copy()
+        return info
 
     def _final_info(self, ended: Flags) -> dict[str, Any]:
         observations = self._lanes.observe()
@@ -113,8 +120,8 @@ class QueueVectorEnv(VectorEnv[Observations, Any, Any]):
             "_final_info": ended.copy(),
         }
 
-    def _reset_mask(self, options: dict[str, Any] | None) -> Flags:
-        mask = np.asarray((options or {}).get("reset_mask", self._everyone))
+    def _reset_mask(self, options: Mapping[str, Any]) -> Flags:
+        mask = np.asarray(options.get("reset_mask", self._everyone))
         if mask.shape != (self.num_envs,) or mask.dtype != np.bool_ or not mask.any():
             raise ValueError(
                 f"reset_mask must be {self.num_envs} booleans, at least one true; got {mask!r}"
@@ -122,6 +129,16 @@ class QueueVectorEnv(VectorEnv[Observations, Any, Any]):
         if not (self._lanes.begun or mask.all()):
             raise ResetNeeded("the first reset must cover every environment: drop reset_mask")
         return mask
+
+    def _starts(self, start: Any) -> list[Start] | None:
+        if start is None:
+            return None
+        if not (np.iterable(start) and any(map(np.iterable, start))):
+            return [interface.checked_start(self.model, start)] * self.num_envs
+        starts = [interface.checked_start(self.model, row) for row in start]
+        if len(starts) != self.num_envs:
+            raise ValueError(f"start needs one row, or {self.num_envs}; got {len(starts)}")
+        return starts
 
     def _one_seed(self, seed: Any) -> int | None:
         if not np.iterable(seed):

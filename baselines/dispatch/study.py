@@ -10,6 +10,7 @@ from baselines.policies.timetable import Timetable, round_robin
 from baselines.scoring.yardstick import Yardstick, yardstick_for
 from twoq_env.logs import ArrivalLog
 from twoq_env.model import Progress, QueueModel
+from twoq_env.view import View
 
 _POOR_FIT = 1.25  # a variance-to-mean ratio past this, or its inverse, matters in practice
 
@@ -25,7 +26,7 @@ class Study:
 
     @property
     def yardstick(self) -> Yardstick:
-        return yardstick_for(self.model, False)
+        return yardstick_for(View(self.model))
 
     def baselines(self) -> dict[str, Policy]:
         # On a log, round robin is the plain rule that begins with queue 0.

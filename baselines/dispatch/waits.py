@@ -11,6 +11,7 @@ from baselines.policies.timetable import Timetable, check_fits
 from twoq_env.logs import ArrivalLog
 from twoq_env.logs.options import SECOND
 from twoq_env.model import Floats, Ints, QueueModel, checked_model
+from twoq_env.view import View
 
 _REMEMBERED_STATES = 200_000
 _CHUNK = 10_000
@@ -48,7 +49,7 @@ def replay(
         gains, capacity = (
             (np.ones_like(log.counts), None) if blind else (log.counts, model.capacity)
         )
-        decisions = _decisions(Asker(policy, model, blind), gains, capacity, seed)
+        decisions = _decisions(Asker(policy, View(model, blind)), gains, capacity, seed)
         actions = np.array(list(decisions), dtype=np.int64)
 
     by_queue, unserved = [], 0

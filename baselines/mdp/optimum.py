@@ -12,7 +12,9 @@ from baselines.mdp.grid import Grid
 from baselines.mdp.layout import Layout, holding_cost, left_behind
 from baselines.policies.asking import Asker, Rule, checked_lengths
 from baselines.policies.heuristics import CAW
-from twoq_env.model import Floats, Ints, QueueModel, checked_model, service_intervals
+from twoq_env.model import Floats, Ints, QueueModel, checked_model
+from twoq_env.scales import service_intervals
+from twoq_env.view import View
 
 
 class OptimalPolicy(Rule):
@@ -64,7 +66,7 @@ def solve(model: QueueModel) -> Solution:
     Raises `TooLargeError` past the sizes in docs/baselines.md.
     """
     _refuse_long_overload(checked_model(model))
-    opening = truncation.opening_decision(model, Asker(CAW(model), model, blind=False))
+    opening = truncation.opening_decision(model, Asker(CAW(model), View(model)))
     result, policy = truncation.on_growing_grids(model, opening, FULL_EFFORT, _solve_on)
     return Solution(result.cost, result.error_bound, policy)
 
@@ -101,7 +103,7 @@ def _solve_on(grid: Grid) -> tuple[truncation.Attempt, OptimalPolicy]:
         values = chain.values(values, max(allowed / 2, residual * (1 - model.gamma) / 10))
 
     policy = OptimalPolicy(layout, values)
-    opening = truncation.opening_decision(model, Asker(policy, model, blind=False))
+    opening = truncation.opening_decision(model, Asker(policy, View(model)))
     attempt = truncation.measure(chain, opening)
     if model.start is None:
         promised = grid.expect(seen_values)[0]

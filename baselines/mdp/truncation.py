@@ -18,7 +18,8 @@ from baselines.mdp.chain import Chain
 from baselines.mdp.grid import Grid
 from baselines.mdp.layout import left_behind
 from baselines.policies.asking import Asker, as_probabilities
-from twoq_env.model import Floats, QueueModel, service_intervals
+from twoq_env.model import Floats, QueueModel
+from twoq_env.scales import service_intervals
 
 MAX_GAMMA = 0.9999  # beyond it, rounding alone can exceed the tolerance
 ITERATION_SHARE = 0.1

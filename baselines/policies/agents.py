@@ -8,14 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from twoq_env.interface import observation_space
 from twoq_env.model import Observations, QueueModel
+from twoq_env.view import View
 
 
-def input_transform(
-    agent: Any, model: QueueModel, blind: bool
-) -> Callable[[Observations], Observations]:
-    _check_spaces(agent, model, blind)
+def input_transform(agent: Any, view: View) -> Callable[[Observations], Observations]:
+    _check_spaces(agent, view)
     statistics = getattr(agent, "_vec_normalize_env", None)
     if statistics is not None:
         if statistics.norm_obs and statistics.obs_rms.count < agent.num_timesteps / 2:
@@ -44,14 +42,15 @@ def needs_statistics(agent: Any) -> bool:
 def trained_blind(agent: Any, model: QueueModel) -> bool | None:
     """None where the agent's observation space is not one of ours."""
     space = getattr(agent, "observation_space", None)
-    return next((b for b in (False, True) if space == observation_space(model, b)), None)
+    return next((b for b in (False, True) if space == View(model, b).space), None)
 
 
-def _check_spaces(agent: Any, model: QueueModel, blind: bool) -> None:
+def _check_spaces(agent: Any, view: View) -> None:
     if not hasattr(agent, "observation_space") or not hasattr(agent, "action_space"):
         return
+    model, blind = view.model, view.blind
     shape, actions = agent.observation_space.shape, getattr(agent.action_space, "n", None)
-    if shape != (model.n_queues,) or actions != model.n_queues:
+    if shape != (view.width,) or actions != model.n_queues:
         raise ValueError(
             f"the model has {model.n_queues} queues, but the agent observes the shape {shape} "
             f"and acts in {agent.action_space}; give the rates that it was trained on"

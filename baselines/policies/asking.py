@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from baselines.policies.agents import input_transform
-from twoq_env.model import Floats, Ints, Observations, QueueModel
+from twoq_env.model import Floats, Ints, Observations
+from twoq_env.view import View
 
 Decisions = Ints | Floats
 """Either n actions, or (n, queues) probabilities."""
@@ -55,15 +56,16 @@ def checked_lengths(states: ArrayLike, n_queues: int) -> Floats:
 class Asker:
     """Asks a policy about batches of observations, and checks each answer."""
 
-    def __init__(self, policy: Policy, model: QueueModel, blind: bool) -> None:
+    def __init__(self, policy: Policy, view: View) -> None:
         if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
             raise TypeError(
                 "a policy is an object with a predict method, such as solve(model).policy, "
                 f"or a function of a batch of observations; got {policy!r}"
             )
         self._policy = policy
-        self._n_queues = model.n_queues
-        self._transform = input_transform(policy, model, blind)
+        self.view = view
+        self._n_queues = view.model.n_queues
+        self._transform = input_transform(policy, view)
         self._memory: object = None
 
     def in_episode(self, observations: Observations) -> Decisions:

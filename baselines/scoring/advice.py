@@ -10,7 +10,8 @@ from baselines.scoring.yardstick import BEST_TIMETABLES, Yardstick, best_of
 from baselines.timetables import cyclic
 from baselines.timetables.cost import long_run_cost
 from baselines.timetables.search import BestTimetable, best_timetable
-from twoq_env.model import QueueModel, length_ranges
+from twoq_env.model import QueueModel
+from twoq_env.scales import length_ranges
 
 _RULE_ROWS = 16
 

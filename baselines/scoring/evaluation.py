@@ -9,6 +9,7 @@ from baselines.policies.timetable import Timetable
 from baselines.timetables.blind import blind_cost
 from baselines.timetables.cost import timetable_cost
 from twoq_env.model import QueueModel, checked_model
+from twoq_env.view import View
 
 
 def evaluate(model: QueueModel, policy: Policy, blind: bool = False) -> Evaluation:
@@ -29,7 +30,7 @@ def evaluate(model: QueueModel, policy: Policy, blind: bool = False) -> Evaluati
 def evaluate_within(model: QueueModel, policy: Policy, blind: bool, effort: Effort) -> Evaluation:
     if isinstance(policy, Timetable):
         return timetable_cost(model, policy, effort)
-    asker = Asker(policy, model, blind)
+    asker = Asker(policy, View(model, blind))
     if blind:
         return blind_cost(model, asker, effort)
     opening = truncation.opening_decision(model, asker)

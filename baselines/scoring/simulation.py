@@ -10,6 +10,7 @@ from baselines.policies.asking import Asker, Policy, as_actions
 from baselines.policies.timetable import Timetable, check_fits
 from twoq_env import QueueVectorEnv
 from twoq_env.model import Floats, QueueModel, checked_model, whole_number
+from twoq_env.view import View
 
 Interval = tuple[float, float]
 
@@ -72,7 +73,7 @@ def paired_gap(estimate: Estimate, reference: Estimate) -> tuple[float, Interval
 def _episode_costs(
     model: QueueModel, policy: Policy, blind: bool, lanes: int, stream: np.random.SeedSequence
 ) -> Floats:
-    asker = Asker(policy, model, blind)
+    asker = Asker(policy, View(model, blind))
     envs = QueueVectorEnv(model, lanes, blind=blind, max_episode_steps=-1)
     # A random policy has its own stream, so that it cannot disturb the arrivals.
     envs.np_random, choices = (np.random.default_rng(child) for child in stream.spawn(2))

@@ -15,6 +15,7 @@ from baselines.timetables import cyclic
 from baselines.timetables.blind import followed_timetable
 from baselines.timetables.search import best_timetable, cheapest_rotation
 from twoq_env.model import QueueModel
+from twoq_env.view import View
 
 EPISODES = 4096
 HEURISTICS = ("round-robin", "longest-queue", "caw")
@@ -172,15 +173,17 @@ class Yardstick:
             return Timetable(policy.cycle, policy.lead_in)
         if self.blind:
             with suppress(TooLargeError):
-                followed = followed_timetable(self.model, Asker(policy, self.model, True), effort)
+                followed = followed_timetable(
+                    self.model, Asker(policy, View(self.model, True)), effort
+                )
                 if followed is not None and followed.repeats:
                     return followed.timetable
         return None
 
 
 @lru_cache(maxsize=16)
-def yardstick_for(model: QueueModel, blind: bool) -> Yardstick:
-    return Yardstick(model, blind)
+def yardstick_for(view: View) -> Yardstick:
+    return Yardstick(view.model, view.blind)
 
 
 def best_of(rows: list[Row], names: tuple[str, ...]) -> Row:

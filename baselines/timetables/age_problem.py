@@ -10,7 +10,8 @@ import numpy as np
 
 from baselines.accuracy import mean_start
 from baselines.policies.timetable import Timetable, shortest_form
-from twoq_env.model import Floats, Ints, QueueModel, service_intervals
+from twoq_env.model import Floats, Ints, QueueModel
+from twoq_env.scales import service_intervals
 
 MAX_STATES = 300_000
 _MAX_CAP = 2_000  # the search takes one pass for each period of the longest wait

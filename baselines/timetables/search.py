@@ -11,7 +11,8 @@ from baselines.policies.timetable import Timetable, round_robin
 from baselines.timetables import cyclic
 from baselines.timetables.age_problem import proven_timetable
 from baselines.timetables.cost import timetable_cost
-from twoq_env.model import Floats, QueueModel, checked_model, service_intervals
+from twoq_env.model import Floats, QueueModel, checked_model
+from twoq_env.scales import service_intervals
 
 _MAX_CYCLE = 400
 _LENGTHS_TRIED = 40

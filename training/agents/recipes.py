@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from twoq_env.model import QueueModel, checked_model, service_intervals, whole_number
+from twoq_env.model import QueueModel, checked_model, whole_number
+from twoq_env.scales import service_intervals
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from training.agents.recipes import Recipe
 from training.agents.scaling import Scaled
 from training.agents.vec_env import QueueVecEnv
 from twoq_env.model import Observations, QueueModel
+from twoq_env.view import View
 
 
 class Watcher(BaseCallback):
@@ -55,7 +56,7 @@ class Watcher(BaseCallback):
             assert isinstance(self.training_env, Scaled)
             return self.model.predict(self.training_env.scale(observations), deterministic=True)[0]
 
-        row = yardstick_for(self._system, self._blind).score("agent", policy, quick=True)
+        row = yardstick_for(View(self._system, self._blind)).score("agent", policy, quick=True)
         point = {"steps": self.num_timesteps, "gap": row.gap, "gap_interval": row.gap_interval}
         self.curve.append(point)
         self.logger.record("eval/exact_gap" if row.gap_interval is None else "eval/gap", row.gap)

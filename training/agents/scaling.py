@@ -6,7 +6,8 @@ import torch
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvStepReturn, VecEnvWrapper
 
-from twoq_env.model import Observations, QueueModel, service_intervals, usual_lengths
+from twoq_env.model import Observations, QueueModel
+from twoq_env.scales import service_intervals, usual_lengths
 
 
 class Scaled(VecEnvWrapper):

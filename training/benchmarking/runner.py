@@ -16,6 +16,7 @@ from training.extras import require
 from training.runs.run import Job, Learner, Run
 from training.runs.storage import write_atomically, write_csv
 from twoq_env.model import Progress, whole_number
+from twoq_env.view import View
 
 Algos = Sequence[str] | Mapping[str, Learner | None] | Learner | str
 
@@ -147,7 +148,7 @@ def _publish(
         for setting in manifest.settings:
             path = folder.baselines_path(setting)
             if not path.exists():
-                yardstick = yardstick_for(setting.model, setting.blind)
+                yardstick = yardstick_for(View(setting.model, setting.blind))
                 Baselines(reference=yardstick.reference, rows=yardstick.rows).save(path)
             settings.append(SettingResult(setting, Baselines.load(path), folder.runs(setting)))
     result = BenchmarkResult(manifest.suite, settings, failures)

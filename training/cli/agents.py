@@ -16,6 +16,7 @@ from training.extras import require
 from training.runs.run import AGENT_FILE, RUN_FILE, Finished, Job, execute, load_run
 from training.runs.storage import claim, write_atomically, write_csv
 from twoq_env.model import QueueModel
+from twoq_env.view import View
 
 _TABLE, _DECISIONS, _CURVES = "results.csv", "decisions.png", "curves.png"
 
@@ -113,7 +114,7 @@ def evaluate(
     model = replace(saved_model or QueueModel(), **fields)
     agent = load_agent(archive, vec_normalize)
     blind = blind or bool(trained_blind(agent, model))
-    Asker(agent, model, blind)  # refuses an agent that does not fit, before any long work
+    Asker(agent, View(model, blind))  # refuses an agent that does not fit, before any long work
     if saved_model is None and rates is None:
         display.warn("a bare zip does not say its rates, so the default 1,9 is used; see --rates")
     yardstick, baselines = score_table.scored_baselines(model, blind)

@@ -8,11 +8,12 @@ from baselines.timetables.search import best_timetable
 from training import wording
 from training.cli import display
 from twoq_env.model import QueueModel
+from twoq_env.view import View
 
 
 def scored_baselines(model: QueueModel, blind: bool) -> tuple[Yardstick, list[Row]]:
     with display.working("Solving"):
-        yardstick = yardstick_for(model, blind)
+        yardstick = yardstick_for(View(model, blind))
     for warning in model_warnings(yardstick):
         display.warn(warning)
     with display.working("Scoring the baselines"):

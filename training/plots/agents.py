@@ -17,6 +17,7 @@ from training.plots import colour, new_figure
 from training.runs.decision_map import DecisionMap
 from training.runs.run import Run
 from twoq_env.model import Floats, Ints
+from twoq_env.view import View
 
 _PERIODS_SHOWN = 24
 
@@ -62,7 +63,7 @@ def curves_figure(runs: Sequence[Run], baselines: list[Row]) -> Figure | None:
 
 def _maps(mapped: list[tuple[Run, DecisionMap]]) -> Figure:
     model = mapped[0][0].model
-    best = yardstick_for(model, False).solution
+    best = yardstick_for(View(model)).solution
     figure = new_figure(max(6, 3.1 * len(mapped)), 4.2)
     served: set[int] = set()
     panels = figure.subplots(1, len(mapped), sharey=True, squeeze=False)[0]

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from baselines.policies.asking import Asker, Policy, as_probabilities
-from twoq_env.model import Floats, QueueModel, length_ranges, usual_lengths
+from twoq_env.model import Floats, QueueModel
+from twoq_env.scales import length_ranges, usual_lengths
+from twoq_env.view import View
 
 _MOST_POINTS = 48
 
@@ -35,5 +37,5 @@ def map_decisions(model: QueueModel, policy: Policy) -> DecisionMap:
     xs, ys = (list(range(0, reach[q], -(-reach[q] // _MOST_POINTS))) for q in queues)
     blank = DecisionMap(queues, xs, ys, means.round().astype(int).tolist(), [])
     states = blank.states().reshape(-1, model.n_queues).astype(np.float32)
-    chances = as_probabilities(Asker(policy, model, blind=False).at(states), model.n_queues)
+    chances = as_probabilities(Asker(policy, View(model)).at(states), model.n_queues)
     return replace(blank, actions=chances.argmax(axis=1).reshape(len(ys), -1).tolist())

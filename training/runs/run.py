@@ -22,6 +22,7 @@ from training.agents.trainer import checked_seed, train
 from training.runs.decision_map import DecisionMap, map_decisions
 from training.runs.storage import Record, StoredModel, write_atomically
 from twoq_env.model import Progress, QueueModel
+from twoq_env.view import View
 
 RUN_FILE, AGENT_FILE = "run.json", "model.zip"
 
@@ -99,7 +100,7 @@ def execute(
         began = time.perf_counter()
         policy, agent_zip = _learn(job, progress, tensorboard)
         seconds = time.perf_counter() - began
-        yardstick = yardstick_for(job.model, job.blind)
+        yardstick = yardstick_for(View(job.model, job.blind))
         has_map = not (job.blind or isinstance(policy, Timetable))
         run = Run(
             algo=job.algo,
