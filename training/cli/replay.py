@@ -14,7 +14,7 @@ from baselines.policies.timetable import Timetable, same_cycle
 from baselines.timetables.search import best_timetable
 from training import wording
 from training.agents.trainer import train
-from training.cli import display, options, score_table
+from training.cli import display, log_options, options, score_table
 from training.extras import require
 from training.runs.run import Job
 from training.runs.storage import claim, write_atomically, write_csv
@@ -23,10 +23,6 @@ from twoq_env.logs.options import SECOND
 
 _TABLE, _QUEUES, _PICTURE = "results.csv", "queues.csv", "replay.png"
 _TRAIN_SHARE = 0.7
-
-
-def _about_files(text: str) -> Any:
-    return Option(help=text, rich_help_panel="If a file is ambiguous")
 
 
 def replay(
@@ -49,22 +45,40 @@ def replay(
     out: Annotated[Path | None, Option(help="Save the tables and a picture here.")] = None,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
-    time_column: Annotated[str | None, _about_files("The column of times, or DATE+TIME.")] = None,
-    queue_column: Annotated[str | None, _about_files("The column of queue names.")] = None,
-    date_order: Annotated[str | None, _about_files("dmy, mdy or ymd.")] = None,
-    time_unit: Annotated[str | None, _about_files("For numbers: ns, us, ms, s, min, h, d.")] = None,
-    decimal: Annotated[str | None, _about_files("The decimal mark, '.' or ','.")] = None,
-    timezone: Annotated[str | None, _about_files("For times without a zone.")] = None,
-    encoding: Annotated[str | None, _about_files("The code page, such as cp1250.")] = None,
+    time_column: log_options.TimeColumn = None,
+    queue_column: log_options.QueueColumn = None,
+    date_order: log_options.DateOrder = None,
+    time_unit: log_options.TimeUnit = None,
+    decimal: log_options.DecimalMark = None,
+    timezone: log_options.Timezone = None,
+    encoding: log_options.Encoding = None,
+    count_column: log_options.CountColumn = None,
+    sheet: log_options.Sheet = None,
+    member: log_options.Member = None,
+    since: log_options.Since = None,
+    until: log_options.Until = None,
 ) -> None:
     """Fit a real arrival log, and replay dispatch rules on it."""
     fields = options.model_fields(None, gamma, holding_costs, capacity, None)
-    form = LogFormat(time_column, queue_column, date_order, time_unit, decimal, timezone, encoding)
+    form = LogFormat(
+        time_column,
+        queue_column,
+        date_order,
+        time_unit,
+        decimal,
+        timezone,
+        encoding,
+        count_column,
+        sheet,
+        member,
+    )
     if algos := options.algo_names(algo):
         require("train")
         train_share = _TRAIN_SHARE if train_share is None else train_share
     with display.working("Reading the log"):
-        log = read_log(logs, period, queues=queue or (), top=top, form=form)
+        log = read_log(
+            logs, period, queues=queue or (), top=top, form=form, since=since, until=until
+        )
     for note in log.notes:
         display.note(note)
     study = fit(log, train_share, fields)

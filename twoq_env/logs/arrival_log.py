@@ -1,16 +1,17 @@
 """Arrivals by queue, cut into periods. Times are whole nanoseconds throughout."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import date
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from twoq_env.logs.options import NANOSECONDS, SECOND, LogFormat, parse_period
-from twoq_env.logs.sources import read_queues
-from twoq_env.logs.table import tidy
-from twoq_env.model import MAX_QUEUES, Floats, Ints, whole_number
+from twoq_env.logs.options import DAY, NANOSECONDS, SECOND, LogFormat, parse_period
+from twoq_env.model import Floats, Ints, whole_number
 
 MAX_PERIODS = 1_000_000
 
@@ -59,7 +60,7 @@ class ArrivalLog:
         local = ends + self.start_clock_ns
         for time, step in self.clock_changes:
             local[ends.searchsorted(time) :] += step
-        return np.asarray(local % NANOSECONDS["d"] / SECOND)
+        return np.asarray(local % DAY / SECOND)
 
     def split(self, share: float) -> tuple["ArrivalLog", "ArrivalLog"]:
         """The first `share` of the periods, and the rest."""
@@ -86,71 +87,65 @@ class ArrivalLog:
 
 
 def read_log(
-    paths: str | Path | Sequence[str | Path],
+    paths: str | Path | Sequence[str | Path] | Any,
     period: str,
     *,
     queues: Sequence[str] = (),
     top: int | None = None,
     form: LogFormat | None = None,
+    since: str | date | None = None,
+    until: str | date | None = None,
 ) -> ArrivalLog:
     """Reads one file with a time and a queue column, or one file for each queue.
 
     Args:
-        paths: The file or files.
+        paths: The file or files. Or a data frame (pandas, Polars or PyArrow), or a dict from
+            each queue's name to an array of its arrival times.
         period: The time of one service, such as "10min".
         queues: Use only these, in this order. Otherwise the files' order holds, or for a queue
             column the slowest queue comes first.
         top: Use only this many of the busiest queues.
         form: Settles what a file leaves ambiguous.
+        since: Use only arrivals from this time on. Without an offset, it is on the log's clock.
+        until: Use only arrivals before this time.
     """
-    period_ns, form = parse_period(period), form or LogFormat()
+    from twoq_env.logs.sources import Reading  # PyArrow loads only when a log is read
+
+    period_ns = parse_period(period)
     if top is not None:
         top = whole_number("--top", top, least=2)
         if queues:
             raise ValueError("--queue and --top both choose the queues; give one of them")
-    files = [Path(paths)] if isinstance(paths, str | Path) else [Path(path) for path in paths]
-    notes: list[str] = []
-    found = read_queues(files, form, notes)
-    names = _chosen(found, queues, top, file_order=len(files) > 1 and form.queue_column is None)
+    reading = Reading(form or LogFormat(), queues, top, since, until)
+    found = reading.read(paths)
 
-    first, last = min(int(found[n][0]) for n in names), max(int(found[n][-1]) for n in names)
+    first, last = min(int(t[0]) for t in found.values()), max(int(t[-1]) for t in found.values())
     periods = (last - first) // period_ns + 1
     if periods > MAX_PERIODS:
         span = " to ".join(str(np.datetime64(time // SECOND, "s")) for time in (first, last))
         raise ValueError(
             f"--period {period} cuts the log ({span}) into {periods:,} periods, and the limit "
-            f"is {MAX_PERIODS:,}; use a longer period or a shorter log"
+            f"is {MAX_PERIODS:,}; use a longer period, or a part of it with --since and --until"
         )
-    times = tuple(found[name] - first for name in names)
-    if period_ns < NANOSECONDS["d"] and not any((each % NANOSECONDS["d"]).any() for each in times):
-        notes.append(
-            "all arrivals have the same time of day; if another column holds the clock, write it "
-            "as 08:15 and give --time-column DATE+TIME"
-        )
-    clock = None if form.time_unit else first
-    return ArrivalLog(tuple(names), times, period_ns, periods, tuple(notes), clock)
+    times = tuple(each - first for each in found.values())
+    clock, changes = reading.clock(first, first + periods * period_ns)
+    notes = (*reading.notes, *_coarseness(times, period_ns))
+    return ArrivalLog(tuple(found), times, period_ns, periods, notes, clock, clock_changes=changes)
 
 
-def _chosen(
-    found: dict[str, Ints], queues: Sequence[str], top: int | None, file_order: bool
-) -> list[str]:
-    busiest = sorted(found, key=lambda name: (-len(found[name]), name.casefold()))
-    listed = ", ".join(map(repr, busiest[:8])) + ", ..." * (len(busiest) > 8)
-    if queues:
-        spellings = {name.casefold(): name for name in found}
-        for name in queues:
-            if tidy(name).casefold() not in spellings:
-                raise ValueError(f"the log has no queue {name!r}; it has {listed}")
-        names = [spellings[tidy(name).casefold()] for name in queues]
-        if len(set(names)) < len(names):
-            raise ValueError("--queue names one queue twice; give each once")
-    elif file_order:
-        names = [name for name in found if name in busiest[:top]]
-    else:
-        names = sorted(busiest[:top], key=lambda name: len(found[name]))
-    if not 2 <= len(names) <= MAX_QUEUES:
-        raise ValueError(
-            f"a replay needs 2 to {MAX_QUEUES} queues, not {len(names)}; choose with --queue NAME "
-            f"or --top N from the log's {len(found)}: {listed}"
+def _coarseness(times: Sequence[Ints], period_ns: int) -> Iterator[str]:
+    step = math.gcd(DAY, *(int(np.gcd.reduce(each[:1000])) for each in times))
+    if step > period_ns:  # most logs show their fine steps at once
+        step = math.gcd(step, *(int(np.gcd.reduce(each)) for each in times))
+    if step > period_ns:
+        unit = next(unit for unit in reversed(NANOSECONDS) if step % NANOSECONDS[unit] == 0)
+        length = f"{step // NANOSECONDS[unit]}{unit}"
+        yield (
+            f"Warning: the times have a resolution of {length}, coarser than the period, so the "
+            f"bursts and waits come partly from rounding; prefer --period {length} or longer"
         )
-    return names
+    if period_ns < step == DAY:
+        yield (
+            "all arrivals have the same time of day; if another column holds the clock, give "
+            "--time-column DATE+TIME"
+        )

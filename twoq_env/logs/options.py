@@ -16,8 +16,11 @@ NANOSECONDS = {
     "h": 3600 * SECOND,
     "d": 86_400 * SECOND,
 }
+DAY = NANOSECONDS["d"]
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 LONGEST_TIME = 2**62  # nanoseconds either side of 1970, so that a difference fits 64 bits
+MAX_BYTES = 10**9
+MAX_ARRIVALS = 50_000_000
 
 _LONG_UNITS = {"sec": "s", "second": "s", "m": "min", "minute": "min", "hr": "h", "hour": "h"}
 _LONG_UNITS |= {"day": "d", "millisecond": "ms"}
@@ -35,6 +38,9 @@ class LogFormat:
         decimal: "." or ",", for numbers such as 1,234.
         timezone: Such as "Europe/Paris", for times written without a zone.
         encoding: Such as "cp1250", for a file in neither UTF-8 nor UTF-16.
+        count_column: The column that says how many arrivals a row stands for, or "none".
+        sheet: The sheet of a workbook.
+        member: The file in an archive, or the list in a JSON object.
     """
 
     time_column: str | None = None
@@ -44,6 +50,9 @@ class LogFormat:
     decimal: str | None = None
     timezone: str | None = None
     encoding: str | None = None
+    count_column: str | None = None
+    sheet: str | None = None
+    member: str | None = None
 
     def __post_init__(self) -> None:
         for option, value, choices in (

@@ -27,6 +27,21 @@ def test_waits_worked_by_hand(twoq, tmp_path):
     assert limited.policies["round-robin"]["unserved"] == 2
 
 
+def test_counts_in_a_window(twoq, tmp_path):
+    log = tmp_path / "log.csv"
+    rows = (
+        f"2024-05-13 0{hour}:00,{q},{hour * n}\n"
+        for hour in range(5)
+        for n, q in [(1, "a"), (2, "b")]
+    )
+    log.write_text("time,queue,trips\n" + "".join(rows))
+    assert "--count-column" in twoq("replay --period 1h", log).error
+    window = "--since 2024-05-13T02:00 --until 2024-05-13T04:00"
+    result = twoq(f"replay --period 1h --gamma 0.5 --json --count-column trips {window}", log)
+    assert [queue["arrivals"] for queue in result.json["queues"]] == [5, 10]
+    assert "the waits rest on that" in " ".join(result.err.split())
+
+
 def test_only_the_bursty_queue_is_warned_of(twoq):
     text = twoq("replay --period 10min", EXAMPLE).out
     assert "poor fit for Grand Hotel" in text

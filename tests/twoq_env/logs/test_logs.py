@@ -2,7 +2,6 @@ from datetime import UTC, datetime, timedelta, timezone
 
 import pytest
 
-from twoq_env.logs import LogFormat, read_log
 from twoq_env.logs.options import parse_period
 
 START = datetime(2024, 3, 12, 11, 59, 30)
@@ -18,17 +17,6 @@ def table(spell=str, separator=",", head=("time", "queue"), names=NAMES):
 
 def epoch(time):
     return int(time.replace(tzinfo=UTC).timestamp())
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(*contents, period="1min", queues=(), top=None, **form):
-        paths = [tmp_path / f"{name}.csv" for name in "ba"[: len(contents)]]
-        for path, content in zip(paths, contents, strict=True):
-            path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_log(paths, period, queues=queues, top=top, form=LogFormat(**form))
-
-    return read
 
 
 def seconds(log):
@@ -164,7 +152,6 @@ def test_thousands_or_decimals_is_asked(read):
         "soon,Pier",
         "now,Pier",
         ",Pier",
-        "2024-03-12 12:00:00,",
         "2024-03-12 12:00:00",
         "2024-03-12 12:00:00,Pier,North",
         "2024-02-30 12:00:00,Pier",

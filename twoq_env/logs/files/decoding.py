@@ -1,10 +1,6 @@
-"""From a file's bytes to text."""
+"""From a file's bytes to UTF-8 text."""
 
 import codecs
-import io
-from pathlib import Path
-
-MAX_BYTES = 10**9
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -13,17 +9,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_PACKED = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"PAR1")
 
 
-def open_text(path: Path, encoding: str | None, notes: list[str]) -> io.TextIOWrapper:
+def as_utf_8(path: str, content: bytes, encoding: str | None, notes: list[str]) -> bytes:
     """A byte-order mark wins over `encoding`."""
-    with path.open("rb") as file:
-        content = file.read(MAX_BYTES + 1) if path.stat().st_size <= MAX_BYTES else None
-    if content is None or len(content) > MAX_BYTES:
-        raise ValueError(f"{path} is over the limit of 1 GB; cut it to a shorter time")
-    if content.startswith(_PACKED):
-        raise ValueError(f"{path} is a workbook or an archive, not text; save it as CSV")
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     chosen = marked or encoding or _unmarked_utf_16(content)
     if chosen is None:
@@ -36,7 +25,7 @@ def open_text(path: Path, encoding: str | None, notes: list[str]) -> io.TextIOWr
             )
     if (line := _first_bad_line(content, chosen)) is not None:
         raise ValueError(f"{path}, line {line} is not {chosen} text; fix it, or give --encoding")
-    return io.TextIOWrapper(io.BytesIO(content), chosen, newline="")
+    return content if chosen == "utf-8" else content.decode(chosen).encode()
 
 
 def _unmarked_utf_16(content: bytes) -> str | None:
@@ -55,6 +44,8 @@ def _mostly_utf_8(content: bytes) -> bool:
 
 
 def _first_bad_line(content: bytes, encoding: str) -> int | None:
+    if encoding == "utf-8" and content.isascii():
+        return None
     try:
         content.decode(encoding)
     except UnicodeDecodeError as error:

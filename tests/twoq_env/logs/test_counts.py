@@ -1,0 +1,103 @@
+import pytest
+
+
+def hourly(head, *rows, separator=","):
+    lines = [f"2024-05-13 {8 + hour:02}:00,{row}" for hour, row in enumerate(rows)]
+    return "\n".join([f"time,{head}", *lines, ""]).replace(",", separator)
+
+
+def long(head, **counts):
+    rows = (
+        f"2024-05-13 0{h}:00,{name},{n}\n" for name in counts for h, n in enumerate(counts[name])
+    )
+    return f"time,{head}\n" + "".join(rows)
+
+
+def sizes(log):
+    return dict(zip(log.names, map(len, log.times), strict=True))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        hourly("a,b", "1,5", ",2", "2,NA", "0,1.0"),
+        hourly("a,b,Summe", "1,5,6", "0,2,2", "2,1,3", separator=";"),
+        hourly("a,b,idle,new", "1,5,0,", "0,2,0,", "2,1,0,"),
+        hourly("a,b", "1,5", "0,2", "2,1") + "Total,3,8\n",
+        hourly("Main Line,Harbour", "1,5", "0,2", "2,1"),
+        hourly("101,102", "1,5", "0,2", "2,1"),
+        ",time,a,b\n0,2024-05-13,1,5\n1,2024-05-14,2,3\n",
+    ],
+)
+def test_a_column_for_each_queue(read, content):
+    log = read(content, period="1h")
+    assert list(sizes(log).values()) == [3, 8]
+    assert "the waits rest on that" in " ".join(log.notes)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        hourly("a,b,Total", "1,5,9", "0,2,9", "2,1,9"),
+        hourly("weather,a,b", "dry,1,5", "dry,0,2", "wet,2,1"),
+        hourly("hour,a,b", "8,1,5", "9,0,2", "10,2,1"),
+        "t,a,b\n1700000000,1,5\n1700000001,0,2\n1700000009,2,0\n1700000011,0,1\n",
+    ],
+)
+def test_doubtful_columns_are_asked_for(read, content):
+    with pytest.raises(ValueError, match=r"--queue(?!-)"):
+        read(content)
+    assert sizes(read(content, queues=["B", "a"])) == {"b": 8, "a": 3}
+
+
+@pytest.mark.parametrize(
+    ("content", "column"),
+    [
+        (long("stop,台数", a=[1, 0, 2], b=[5, 2, 1]), "台数"),
+        (long("stop,x", a=[1, 0, 2], b=[5, 2, 1], All=[6, 2, 3]), "x"),
+        (long("stop,x", a=[1, 0, 1], b=[2, 2, 1]) + long("stop,x", a=[0, 0, 1], b=[1, 1, 1]), "x"),
+        ("t,stop,count\n1700000000,a,3\n1700000007,b,8\n", "count"),
+        (
+            "day;slot;stop;x\n13.5.2024;8:00-8:15;a;3\n13.5.2024;8:00-8:15;b;7\n13.5.2024;8:15-8:30;b;1\n",
+            "x",
+        ),
+    ],
+)
+def test_a_row_for_each_time_and_queue(read, content, column):
+    with pytest.raises(ValueError, match=f"--count-column from '{column}'"):
+        read(content)
+    assert sizes(read(content, count_column=column)) == {"a": 3, "b": 8}
+    assert sizes(read(content, count_column="none"))["b"] < 8
+
+
+def test_a_file_of_counts_for_each_queue(read):
+    files = hourly("x", 5, 2, 1), hourly("x", 1, 0, 2)
+    with pytest.raises(ValueError, match="--count-column"):
+        read(*files)
+    assert read(*files, count_column="x", period="1h").counts.tolist() == [[5, 1], [2, 0], [1, 2]]
+    with pytest.raises(ValueError, match="no queue names"):
+        read(hourly("count", 5, 2, 1))
+
+
+def test_single_arrivals_with_a_number_are_no_counts(read):
+    content = "t,stop,passengers\n1700000000,a,2\n1700000007,b,1\n1700000009,b,4\n"
+    log = read(content)
+    assert sizes(log) == {"a": 1, "b": 2}
+    assert "--count-column" in log.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("count", "cause"),
+    [
+        ("-1", "line 3.*not a count"),
+        ("2.5", "line 3.*not a count"),
+        ("many", "line 3.*not a number"),
+        ("1e30", "line 3.*too large"),
+        ("9" * 19, "line 3.*too large"),
+        ("1.200", "line 3.*--decimal"),
+        ("9000000000", "limit is 50,000,000"),
+    ],
+)
+def test_bad_counts(read, count, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(long("stop,n", a=[1, count], b=[1, 1]), count_column="n")

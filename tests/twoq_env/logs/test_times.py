@@ -1,0 +1,151 @@
+from datetime import date
+
+import numpy as np
+import pytest
+
+PARIS = "Europe/Paris"
+
+
+def log_of(head, *times):
+    """The first row is of one queue, and the rest of another."""
+    return f"{head},queue\n" + "".join(f"{time},{'ab'[i > 0]}\n" for i, time in enumerate(times))
+
+
+def on(day, clocks, joint=" "):
+    head = "date,time" if joint == "," else "time"
+    return log_of(head, *(day + joint + clock for clock in clocks.split("|")))
+
+
+def minutes(log):
+    return (np.sort(np.concatenate(log.times)) / 6e10).tolist()
+
+
+@pytest.mark.parametrize("joint", [" ", ","])
+@pytest.mark.parametrize(
+    ("clocks", "expected"),
+    [
+        ("08:00-08:10|08:10-08:20", [0, 10]),
+        ("08:00-09:00|09:00-10:00|11:00-12:00", [0, 60, 180]),
+        ("08:00-09:00|09:00-09:30", [0, 60]),
+        ("08:00-08:59|09:00-09:59", [0, 60]),
+        ("23:00 - 23:30|23:30 - 00:00", [0, 30]),
+        ("22:00\u201323:00|23:00\u201324:00", [0, 60]),
+        ("08:00:00-08:15:00|08:15:00-08:30:00", [0, 15]),
+        ("11:50-12:00 PM|12:00-12:10 PM|1:00 PM to 1:10 PM", [0, 10, 70]),
+        ("08:00-08:10+02:00|08:10-08:20+01:00", [0, 70]),
+        ("08:00-05:00|08:10-05:00", [0, 10]),
+        ("01:50-04:00|01:10-05:00", [0, 20]),
+        ("07:00:00-08:00|08:00:00-09:00", [0, 120]),
+        ("23:50:00|24:10:00|25:10:00", [0, 20, 80]),
+    ],
+)
+def test_slots_offsets_and_late_clocks(read, clocks, expected, joint):
+    assert minutes(read(on("2024-05-13", clocks, joint))) == expected
+
+
+@pytest.mark.parametrize(
+    ("head", "times", "order"),
+    [
+        ("t", ["240509 235000", "240510 001000"], "ymd"),
+        ("t", ["090524T2350", "100524T0010"], "dmy"),
+        ("t", ["240509235000", "240510001000"], "ymd"),
+        ("d,t", ["50924,235000", "51024,1000"], "mdy"),
+        ("d,t", ["09052024,2350", "10052024,10"], "dmy"),
+        ("d,t", ["090524,23:50", "100524,00:10"], "dmy"),
+    ],
+)
+def test_dates_as_digits_need_their_order(read, head, times, order):
+    content, column = log_of(head, *times), head.replace(",", "+")
+    with pytest.raises(ValueError, match="--date-order"):
+        read(content, time_column=column)
+    log = read(content, time_column=column, date_order=order)
+    assert minutes(log) == [0, 20]
+    assert np.datetime64(log.start_clock_ns, "ns") == np.datetime64("2024-05-09T23:50")
+
+
+def test_a_duration_is_no_time_of_day(read):
+    rows = "2024-05-13,0:05:26", "2024-05-14,0:03:16"
+    assert minutes(read(log_of("date,Talk time", *rows))) == [0, 1440]
+    with pytest.raises(ValueError, match=r"--time-column from 'date\+kesto', 'date'"):
+        read(log_of("date,kesto", *rows))
+    both = "2024-05-13,08:00,09:00", "2024-05-13,08:10,09:30"
+    assert minutes(read(log_of("date,in,duration", *both))) == [0, 10]
+    with pytest.raises(ValueError, match=r"'date\+in', 'date\+out'"):
+        read(log_of("date,in,out", *both))
+
+
+@pytest.mark.parametrize(
+    ("clocks", "expected"),
+    [
+        ("01:50|02:10|02:50|02:50|02:05|02:40|03:00", [0, 20, 60, 60, 75, 110, 130]),
+        ("03:00|02:40|02:05|02:50|02:10|01:50", [0, 20, 60, 75, 110, 130]),
+        ("01:00|02:00|02:00|03:00", [0, 60, 120, 180]),
+        ("02:30 CET|02:10 CEST", [0, 80]),
+    ],
+)
+def test_the_repeated_hour(read, clocks, expected):
+    assert minutes(read(on("2024-10-27", clocks), timezone=PARIS)) == expected
+
+
+def test_clock_changes_are_never_guessed(read):
+    for clocks in ("01:50|02:10|02:20|03:00", "02:50|02:10|02:40|02:05|02:30"):
+        with pytest.raises(ValueError, match="comes twice"):
+            read(on("2024-10-27", clocks), timezone=PARIS)
+    with pytest.raises(ValueError, match=r"line 3.*skipped"):
+        read(on("2024-03-31", "01:50|02:10"), timezone=PARIS)
+    assert "--timezone" in read(on("2024-10-27", "02:10|02:50|02:05")).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("content", "zone"),
+    [
+        (on("2024-03-31", "00:00|03:00|04:30"), PARIS),
+        (on("2024-03-31", "00:00+01:00|03:00+02:00|04:30+02:00"), None),
+        (log_of("t", 1711839600, 1711852200), PARIS),
+    ],
+)
+def test_the_wall_clock_follows_a_clock_change(read, content, zone):
+    log = read(content, period="1h", timezone=zone)
+    assert (log.clocks() / 3600).tolist() == [1, 3, 4, 5]
+    for share in (0.25, 0.5, 0.75):
+        assert [hour for part in log.split(share) for hour in part.clocks() / 3600] == [1, 3, 4, 5]
+
+
+def test_a_window_is_on_the_logs_own_clock(read):
+    content = "t,q\n" + "".join(f"2024-05-13 0{h}:00+02:00,{'ab'[h % 2]}\n" for h in range(9))
+    log = read(content, since="2024-05-13 02:00", until="2024-05-13T03:00Z")
+    assert (minutes(log), log.clocks()[0]) == ([0, 60, 120], 2 * 3600 + 60)
+    assert "left out 6 rows outside" in log.notes[0]
+    assert minutes(read(log_of("t", 5, 1, 7, 9), time_unit="min", since="5", until="9")) == [0, 2]
+    with pytest.raises(ValueError, match="leave no arrivals"):
+        read(content, since=date(2024, 5, 14))
+    with pytest.raises(ValueError, match="--until must be a time"):
+        read(content, until="noon")
+
+
+@pytest.mark.parametrize("placeholder", ["1970-01-01 01:00", "1969-12-31 19:00", "1900-01-01"])
+def test_a_placeholder_is_named_even_if_the_periods_would_fit(read, placeholder):
+    content = log_of("t", "2024-05-13 08:00", placeholder, "2024-05-13 08:10")
+    with pytest.raises(ValueError, match=r"line 3.*placeholder"):
+        read(content, period="1d")
+    assert minutes(read(content, since="2024-01-01")) == [0, 10]
+
+
+def test_coarse_times_are_warned_of(read):
+    content = on("2024-05-13", "08:00|08:15|09:00")
+    assert "resolution of 15min" in read(content, period="10min").notes[-1]
+    assert "resolution" not in read(content, period="15min").notes[-1]
+
+
+def test_a_long_log_keeps_every_nanosecond_and_line(read):
+    rng = np.random.default_rng(0)
+    offsets = np.append(0, np.sort(rng.integers(0, 10**15, 140_000)))
+    stamps = np.datetime64("2024-02-25", "ns") + offsets
+    for texts in (
+        np.char.rstrip(np.char.add(np.datetime_as_string(stamps), "1"), "0"),
+        [f"{time // 10**9}.{time % 10**9:09}".rstrip("0") for time in stamps.astype(int).tolist()],
+    ):
+        content = log_of("t", *texts)
+        assert np.array_equal(read(content).times[1], offsets[1:])
+    with pytest.raises(ValueError, match="line 140004: 'soon'"):
+        read(content + "\nsoon,a\n")

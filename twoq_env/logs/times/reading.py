@@ -1,0 +1,120 @@
+"""Reads a time from its columns, as dates or as numbers."""
+
+from dataclasses import replace
+from datetime import date
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from twoq_env.logs.cells import Cells, Mask
+from twoq_env.logs.options import DAY, LONGEST_TIME, NANOSECONDS, SECOND, LogFormat
+from twoq_env.logs.times.dates import read_dates
+from twoq_env.logs.times.numbers import EPOCH_SECONDS, epoch_unit, is_number, read_numbers
+from twoq_env.logs.times.spelling import MIDNIGHT, is_clock, is_date, rest_of
+from twoq_env.logs.times.zones import Stamps, offsets_in
+
+# What programs write for a missing time.
+_PLACEHOLDERS = np.array(
+    ["1900-01-01", "1904-01-01", "1970-01-01", "1980-01-01", "2000-01-01", "2099-12-31"],
+    dtype="datetime64[ns]",
+).view(np.int64)
+
+
+def read_times(parts: list[Cells], form: LogFormat, alone: bool, notes: list[str]) -> Stamps:
+    """`parts` is one column, or a date's and a clock's, and perhaps one of AM and PM."""
+    for part in parts:
+        part.refuse(part.equal(""), "is empty, not a time; fix or remove the line")
+    cells = parts[0]
+    if len(parts) > 1:
+        days = pc.replace_substring_regex(_padded(cells), MIDNIGHT, "")
+        pieces = [days, _as_clock(parts[1], notes), *(part.texts for part in parts[2:])]
+        cells = replace(cells, texts=pc.binary_join_element_wise(*pieces, " "))
+        return read_dates(cells, form, alone, notes, joined=True)
+    sample = cells.texts[:100].to_pylist()
+    if all(map(is_clock, sample)):
+        raise cells.error(0, "has no date; join a column of dates with --time-column DATE+TIME")
+    # Digits such as 20240501 are a date, unless a unit is given.
+    numbers = sum(is_number(text) and bool(form.time_unit or not is_date(text)) for text in sample)
+    if 2 * numbers <= len(sample):
+        return read_dates(cells, form, alone, notes)
+    epoch = next(filter(None, map(epoch_unit, sample)), None)
+    if unit := form.time_unit or epoch:
+        return _read_counted(cells, unit, unit == epoch, form)
+    if form.date_order is None:
+        digits = ", or the order of its digits with --date-order" if rest_of(sample[0]) else ""
+        raise cells.error(0, f"is no date or epoch time; give its unit with --time-unit{digits}")
+    return read_dates(replace(cells, texts=_padded(cells)), form, alone, notes)
+
+
+def outside(
+    stamps: Stamps, since: str | date | None, until: str | date | None, form: LogFormat
+) -> Mask:
+    """The rows before `since`, or from `until` on."""
+    rows = np.zeros(len(stamps.times), dtype=bool)
+    for option, given, beyond in (
+        ("--since", since, np.less),
+        ("--until", until, np.greater_equal),
+    ):
+        if given is None:
+            continue
+        cells = Cells(option, np.ones(1, np.int64), pa.chunked_array([[str(given).strip()]]))
+        try:
+            bound = read_times([cells], replace(form, timezone=None), False, [])
+        except ValueError:
+            bound = None
+        if bound is None or (bound.offsets is None) != (stamps.offsets is None):
+            example = "a number like the log's" if stamps.offsets is None else "2024-05-13 08:00"
+            raise ValueError(f"{option} must be a time, such as {example}; got {str(given)!r}")
+        times = stamps.times
+        if bound.zone == "" and stamps.offsets is not None:
+            times = times + stamps.offsets
+        elif bound.zone != stamps.zone:
+            raise ValueError(f"{option} is not in the log's zone; write it without a zone")
+        rows |= beyond(times, bound.times[0])
+    return rows
+
+
+def refuse_placeholders(cells: Cells, stamps: Stamps, ignored: Mask) -> None:
+    """Such a date is real only if the log goes on near it."""
+    times = stamps.times
+    if stamps.offsets is None or np.ptp(times) < 365 * DAY:
+        return
+    for placeholder in _PLACEHOLDERS:
+        distance = np.where(ignored, LONGEST_TIME, abs(times - placeholder))
+        near = distance <= DAY
+        if (distance < 365 * DAY).sum() == near.sum() < (~ignored).sum():
+            cells.refuse(
+                near,
+                "looks like a placeholder for a missing time; fix or remove the line, or leave it "
+                "out with --since or --until",
+            )
+
+
+def _read_counted(cells: Cells, unit: str, since_1970: bool, form: LogFormat) -> Stamps:
+    times = read_numbers(cells, NANOSECONDS[unit], form.decimal)
+    low, high = -LONGEST_TIME, LONGEST_TIME
+    if form.time_unit is None:
+        low, high = (int(limit * SECOND) for limit in EPOCH_SECONDS)
+    wrong = (times < low) | (times > high)
+    cells.refuse(wrong, f"is out of range in the unit {unit}; fix the line, or see --time-unit")
+    return Stamps(times, "utc", offsets_in(form.timezone, times) if since_1970 else None)
+
+
+def _padded(days: Cells) -> pa.ChunkedArray:
+    """A date such as 090524 loses its zero once it is stored as a number."""
+    return pc.replace_substring_regex(days.texts, r"^(\d{5}|\d{7})$", r"0\1")
+
+
+def _as_clock(clocks: Cells, notes: list[str]) -> pa.ChunkedArray:
+    """Bare digits are hours, hhmm or hhmmss, by the longest in the column."""
+    if not clocks.text(0).isdecimal():
+        return clocks.texts
+    clocks.refuse(~clocks.match(r"^\d{1,6}$"), "is no time of day; fix the line or --time-column")
+    pairs = (pc.max(pc.binary_length(clocks.texts)).as_py() + 1) // 2
+    notes.append(
+        str(clocks.error(0, f"and the clocks below it are read as {'hhmmss'[: 2 * pairs]}"))
+    )
+    digits = pc.utf8_rpad(pc.utf8_lpad(clocks.texts, 2 * pairs, "0"), 6, "0")
+    fields = (pc.utf8_slice_codeunits(digits, start, start + 2) for start in (0, 2, 4))
+    return pc.binary_join_element_wise(*fields, ":")
