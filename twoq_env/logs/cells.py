@@ -14,7 +14,7 @@ from twoq_env.model import Ints
 
 Mask = NDArray[np.bool_]
 
-BATCH = 2**17  # rows at a time, so that work in progress stays small
+BATCH = 2**15  # rows at a time, so that work in progress stays in the cache
 _INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b"))
 
 
@@ -64,6 +64,8 @@ class Cells:
 
 def grouped(values: pa.Array) -> Iterator[tuple[Any, Ints]]:
     """Each distinct value and its rows, in order of first appearance."""
+    if len(values) and values[1:].equals(values[:-1]):
+        return iter([(values[0].as_py(), np.arange(len(values)))])
     coded = values.dictionary_encode()
     codes = np.asarray(coded.indices).astype(np.min_scalar_type(len(coded.dictionary)))
     rows = np.split(codes.argsort(kind="stable"), np.bincount(codes).cumsum()[:-1])

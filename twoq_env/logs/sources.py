@@ -140,6 +140,7 @@ class Reading:
         """The times, queue names and counts of the rows that are kept."""
         columns = [*when, *counted] if queue is None else [*when, *counted, queue]
         cells = table.read(columns)
+        table.close()
         if table.heads[when[0]]:
             repeats = cells[0].equal(table.heads[when[0]]) & cells[-1].equal(
                 table.heads[columns[-1]]

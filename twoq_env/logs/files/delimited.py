@@ -22,7 +22,10 @@ _LONGEST_LINE = 100_000
 
 def delimited_table(source: str, content: bytes, notes: list[str], separators: str = "") -> Table:
     head = [line[:_LONGEST_LINE] for line in islice(_lines(content[: 2**22]), 20 * SAMPLE_ROWS)]
-    grids = {each: Grid(_first_rows(head, each)) for each in separators or _SEPARATORS}
+    text = "".join(head)
+    # The tab stands for all that are absent, which leave a single column.
+    present = separators or [each for each in _SEPARATORS if each in text or each == "\t"]
+    grids = {each: Grid(_first_rows(head, each)) for each in present}
     separator = max(grids, key=lambda each: grids[each].fit)
     grid = grids[separator]
     notes.extend(grid.notes(source, "line"))

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from twoq_env.logs.cells import BATCH, Cells, tidy
+from twoq_env.logs.cells import Cells, tidy
 from twoq_env.logs.options import MAX_BYTES
 from twoq_env.model import Ints
 
@@ -60,6 +60,10 @@ class Table:
                 check_size(self.source, size := size + array.nbytes - 4 * len(array))
         place, joined = f"{self.source}, {self.unit}", np.concatenate(lines)
         return [Cells(place, joined, pa.chunked_array(x, "string"), self._decimal) for x in chunks]
+
+    def close(self) -> None:
+        """Lets go of the source's bytes, which no further `read` will need."""
+        del self._fetch
 
     def matching(self, name: str) -> list[int]:
         """By the whole name, or else by a repeated heading or the last part of a nested one."""
@@ -120,6 +124,6 @@ def picked(source: str, parts: Sequence[str], given: str | None, option: str) ->
 def batched(rows: Iterable[Line]) -> Iterator[Batch]:
     rows = iter(rows)
     # Few rows at a time, or the garbage collector spends longer on them than the parser.
-    while batch := list(islice(rows, BATCH // 64)):
+    while batch := list(islice(rows, 2000)):
         lines, cells = zip(*batch, strict=True)
         yield np.array(lines), [pa.array(column, "string") for column in zip(*cells, strict=True)]

@@ -61,17 +61,15 @@ def _split(cells: Cells) -> tuple[Ints, NDArray[np.int32], list[int]]:
         if rest_of(text) is None:
             raise cells.error(rows[0], _UNREADABLE)
         if clock := find_clock(text):
-            fields = []
-            for group in range(1, 5):
-                left, right = (len(text[: max(place, 0)].encode()) for place in clock.span(group))
-                width = min(right - left, 9)
-                powers = 10 ** np.arange(9 if group == 4 else width)[::-1][:width]
-                fields.append((characters[:, left : left + width] - ord("0")) @ powers)
-                characters[:, left:right] = ord("0")
-            hour, minute, second, fraction = fields
-            time = (3600 * hour + 60 * minute + second) * SECOND + fraction
+            hour, minute, second, fraction = (
+                _take_digits(characters, *(len(text[: max(i, 0)].encode()) for i in clock.span(n)))
+                for n in range(1, 5)
+            )
+            time = (3600 * hour + 60 * minute + second) * np.int64(SECOND)
+            time += fraction * 10 ** max(9 - len(clock[4] or ""), 0)
             # Timetables run past 24:00, and leap seconds do occur.
-            clocks[rows] = np.where((hour < 48) & (minute < 60) & (second <= 60), time, -1)
+            time[(hour >= 48) | (minute >= 60) | (second > 60)] = -1
+            clocks[rows] = time
         kind = pa.binary(characters.shape[1])
         rests = pa.Array.from_buffers(kind, len(rows), [None, pa.py_buffer(characters)])
         for rest, some in grouped(rests):
@@ -82,6 +80,17 @@ def _split(cells: Cells) -> tuple[Ints, NDArray[np.int32], list[int]]:
     return clocks, numbering[firsts], ordered
 
 
+def _take_digits(characters: NDArray[np.uint8], left: int, right: int) -> NDArray[np.int32]:
+    """The number in the first nine of these columns, all of which become zeros."""
+    number = np.zeros(len(characters), np.int32)
+    for place, digits in enumerate(characters.T[left:right]):
+        if place < 9:
+            number *= 10
+            number += digits - ord("0")
+        digits[:] = ord("0")
+    return number
+
+
 def _alike(cells: Cells) -> Iterator[tuple[Ints, NDArray[np.uint8]]]:
     """Rows that differ only in their digits, and a matrix of their bytes."""
     for start, texts in cells.batches():
@@ -90,8 +99,8 @@ def _alike(cells: Cells) -> Iterator[tuple[Ints, NDArray[np.uint8]]]:
         for shape, rows in grouped(
             pa.Array.from_buffers(pa.binary(), len(texts), [None, ends, blanked])
         ):
-            size = len(rows) * len(shape)
-            characters = np.frombuffer(texts.take(rows).buffers()[2], np.uint8, size)
+            own = texts if len(rows) == len(texts) else texts.take(rows)
+            characters = np.frombuffer(own.buffers()[2], np.uint8, len(rows) * len(shape))
             yield start + rows, characters.reshape(len(rows), -1).copy()
 
 

@@ -48,6 +48,7 @@ class Rest(NamedTuple):
     end_half_day: str
 
 
+@lru_cache(maxsize=4096)
 def is_date(text: str) -> bool:
     if is_number(text) and not re.fullmatch(r"(19|20)\d{6}(\d{4}(\d\d([.,]\d+)?)?)?", text):
         return False  # other digits are a date only if the user says so
@@ -55,6 +56,7 @@ def is_date(text: str) -> bool:
     return rest is not None and (not is_number(text) or "ymd" in rest.days)
 
 
+@lru_cache(maxsize=4096)
 def is_clock(text: str) -> bool:
     """A time of day without a date."""
     return bool(_CLOCK.search(text[:80])) and not is_date(text) and is_date(f"2000-01-01 {text}")
