@@ -6,7 +6,8 @@ from typing import Any, Protocol, cast
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from baselines.policies.agents import input_transform
+from baselines.policies.agents.adapter import adapted
+from baselines.policies.agents.networks import without_tensor
 from twoq_env.model import Floats, Ints, Observations
 from twoq_env.view import View
 
@@ -53,6 +54,10 @@ def checked_lengths(states: ArrayLike, n_queues: int) -> Floats:
     return lengths
 
 
+class NeedsSimulationError(ValueError):
+    """The policy keeps a memory or samples its actions, so only `simulate` can score it."""
+
+
 class Asker:
     """Asks a policy about batches of observations, and checks each answer."""
 
@@ -62,30 +67,28 @@ class Asker:
                 "a policy is an object with a predict method, such as solve(model).policy, "
                 f"or a function of a batch of observations; got {policy!r}"
             )
-        self._policy = policy
+        self._policy = adapted(policy, view)
         self.view = view
         self._n_queues = view.model.n_queues
-        self._transform = input_transform(policy, view)
         self._memory: object = None
 
     def in_episode(self, observations: Observations) -> Decisions:
         """The next decision in each of a batch of episodes. The policy may keep a memory."""
-        seen = self._transform(observations)
         if not hasattr(self._policy, "predict"):
-            return self._checked(self._policy(seen), len(seen))
+            return self._checked(self._policy(observations), len(observations))
         if self._memory is None:
-            answer = self._policy.predict(seen, deterministic=True)
+            answer = self._policy.predict(observations, deterministic=True)
         else:
             answer = self._policy.predict(
-                seen,
+                observations,
                 state=self._memory,
-                episode_start=np.zeros(len(seen), dtype=np.bool_),
+                episode_start=np.zeros(len(observations), dtype=np.bool_),
                 deterministic=True,
             )
         if not (isinstance(answer, tuple) and len(answer) == 2):
             raise ValueError("predict must return (actions, state), as Stable-Baselines3's does")
         self._memory = answer[1]
-        return self._checked(answer[0], len(seen))
+        return self._checked(answer[0], len(observations))
 
     def at(self, observations: Observations) -> Decisions:
         """The decisions at these states, which must depend on the state alone."""
@@ -98,7 +101,8 @@ class Asker:
     def _stationary(self, observations: Observations) -> Decisions:
         decisions = self.in_episode(observations)
         if self._memory is not None:
-            raise ValueError(
+            self._memory = None
+            raise NeedsSimulationError(
                 "this policy keeps a memory, and exact scoring needs a stationary one or a "
                 "Timetable; use simulate"
             )
@@ -110,7 +114,7 @@ class Asker:
         first = self._stationary(probe.copy())
         for _ in range(_PROBE_REPEATS):
             if not np.allclose(self._stationary(probe.copy()), first, atol=1e-6):
-                raise ValueError(
+                raise NeedsSimulationError(
                     "the policy gave two different answers for one state; return (n, queues) "
                     "probabilities in place of sampled actions, or use a Timetable or simulate"
                 )
@@ -118,7 +122,7 @@ class Asker:
     def _checked(self, answer: ArrayLike, n: int) -> Decisions:
         if isinstance(answer, tuple) and isinstance(answer[-1], tuple | None):
             raise ValueError("the policy returned (actions, state); pass it without .predict")
-        decisions, queues = np.asarray(answer), self._n_queues
+        decisions, queues = np.asarray(without_tensor(answer)), self._n_queues
         if decisions.dtype.kind not in "iubf" or decisions.shape not in ((n,), (n, queues)):
             raise ValueError(
                 f"for {n} observations a policy must return actions of shape ({n},) or "

@@ -3,53 +3,93 @@
 import json
 import pickle
 import zipfile
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from baselines.policies.agents import needs_statistics
+from baselines.policies.agents.adapter import takes_masks
+from baselines.policies.agents.evidence import check_shapes, needs_statistics, shows_ages
+from baselines.policies.asking import Asker
 from training.extras import require
+from twoq_env.model import QueueModel
+from twoq_env.view import View
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
 
 # Acting needs no schedule, and these may be functions that only their author can import.
 _UNUSED = {"learning_rate": 0.0, "lr_schedule": None, "clip_range": 0.0, "clip_range_vf": None}
+# A zip does not name its algorithm, but each has a setting that the later ones here lack.
+_SIGNS = {
+    "n_delta": "sb3_contrib.ARS",
+    "cg_max_steps": "sb3_contrib.TRPO",
+    "n_quantiles": "sb3_contrib.QRDQN",
+    "_last_lstm_states": "sb3_contrib.RecurrentPPO",
+    "exploration_fraction": "stable_baselines3.DQN",
+    "clip_range": "stable_baselines3.PPO",
+    "vf_coef": "stable_baselines3.A2C",
+}
+_MASKABLE = "sb3_contrib.MaskablePPO"  # has PPO's settings, and a policy that takes masks
 
 
-def load_agent(path: Path, statistics: Path | None = None) -> "BaseAlgorithm":
-    """`statistics` is the agent's VecNormalize file, if it is not found beside the zip."""
-    class_name = _algorithm_of(path)
-    require("train")
-    import stable_baselines3
+def open_agent(
+    path: Path, model: QueueModel, blind: bool = False, statistics: Path | None = None
+) -> tuple["BaseAlgorithm", View, str]:
+    """The agent, what it sees of the model, and its algorithm's name.
 
-    try:
-        agent: BaseAlgorithm = getattr(stable_baselines3, class_name).load(
-            path, device="cpu", custom_objects=_UNUSED
-        )
-    except Exception as error:  # unpickling can raise anything
-        raise _unreadable(path, f"{type(error).__name__}: {error}") from error
+    An agent that does not fit the model is refused here, before any long work.
+
+    Args:
+        path: The zip.
+        model: The system to score it on.
+        blind: It observes ages. This is only needed if the zip does not show it.
+        statistics: Its VecNormalize file, if that is not found beside the zip.
+    """
+    agent, view = _load(path, _algorithm_of(path)), View(model, blind)
+    if type(agent).__name__ == "PPO" and takes_masks(agent.policy):
+        agent = _load(path, _MASKABLE)
+    check_shapes(agent, view)
     if statistics is not None:
         agent._vec_normalize_env = _load_statistics(statistics, agent)
     elif needs_statistics(agent):
         agent._vec_normalize_env = _own_statistics(path, agent)
+    if shows_ages(agent.observation_space, None, view):
+        view = View(model, blind=True)
+    Asker(agent, view)
+    return agent, view, type(agent).__name__.lower()
+
+
+def _load(path: Path, algorithm: str) -> "BaseAlgorithm":
+    package, name = algorithm.split(".")
+    require("train")
+    if package == "sb3_contrib":
+        require("sb3-contrib")
+    kind = getattr(import_module(package), name)
+    try:
+        agent: BaseAlgorithm = kind.load(path, device="cpu", custom_objects=_UNUSED)
+    except Exception as error:  # unpickling can raise anything
+        raise _unreadable(path, f"{type(error).__name__}: {error}") from error
     return agent
 
 
 def _algorithm_of(path: Path) -> str:
-    """A zip does not name its algorithm, but each has settings that the others lack."""
     try:
         with zipfile.ZipFile(path) as archive:
             settings = json.loads(archive.read("data"))
         policy_module = settings["policy_class"]["__module__"]
     except (zipfile.BadZipFile, KeyError, TypeError, ValueError) as error:
         raise _unreadable(path, "it is not a whole Stable-Baselines3 zip") from error
-    if policy_module.startswith("sb3_contrib"):
-        raise ValueError(f"{path} is an sb3-contrib agent; load it in Python and call evaluate")
-    if "exploration_fraction" in settings:
-        return "DQN"
-    return "PPO" if "clip_range" in settings else "A2C"
+    if policy_module.startswith("sb3_contrib.common.maskable"):
+        return _MASKABLE
+    algorithm = next((name for sign, name in _SIGNS.items() if sign in settings), None)
+    if algorithm is None or "target_entropy" in settings:
+        raise ValueError(
+            f"{path} is not of an algorithm that chooses among queues, such as PPO or DQN; in "
+            "Python, score a function that turns its actions into queues"
+        )
+    return algorithm
 
 
 def _own_statistics(path: Path, agent: "BaseAlgorithm") -> Any:

@@ -6,17 +6,14 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from baselines.policies.agents import trained_blind
-from baselines.policies.asking import Asker
 from baselines.scoring.yardstick import Row, Yardstick
-from training.agents.loading import load_agent
+from training.agents.loading import open_agent
 from training.agents.recipes import ALGORITHMS
 from training.cli import display, options, score_table
 from training.extras import require
 from training.runs.run import AGENT_FILE, RUN_FILE, Finished, Job, execute, load_run
 from training.runs.storage import claim, write_atomically, write_csv
 from twoq_env.model import QueueModel
-from twoq_env.view import View
 
 _TABLE, _DECISIONS, _CURVES = "results.csv", "decisions.png", "curves.png"
 
@@ -84,6 +81,8 @@ def train(
         raise ValueError("train takes one --algo; twoq compare --out DIR trains and saves several")
     job = Job(model, blind, name, seed, steps)
     require("train")
+    if tensorboard is not None:
+        require("tensorboard")
     claim(out, [RUN_FILE, AGENT_FILE], overwrite)
     yardstick, baselines = score_table.scored_baselines(model, blind)
     finished = _train(job, tensorboard)
@@ -93,7 +92,7 @@ def train(
 
 
 def evaluate(
-    path: Annotated[Path, Argument(help="A run folder, or a PPO, DQN or A2C zip that you trust.")],
+    path: Annotated[Path, Argument(help="A run folder, or an agent's zip that you trust.")],
     rates: options.Rates = None,
     gamma: options.Gamma = None,
     holding_costs: options.HoldingCosts = None,
@@ -112,14 +111,12 @@ def evaluate(
     fields = options.model_fields(rates, gamma, holding_costs, capacity, start)
     archive, saved_model = _saved(path)
     model = replace(saved_model or QueueModel(), **fields)
-    agent = load_agent(archive, vec_normalize)
-    blind = blind or bool(trained_blind(agent, model))
-    Asker(agent, View(model, blind))  # refuses an agent that does not fit, before any long work
+    agent, view, name = open_agent(archive, model, blind, vec_normalize)
     if saved_model is None and rates is None:
         display.warn("a bare zip does not say its rates, so the default 1,9 is used; see --rates")
-    yardstick, baselines = score_table.scored_baselines(model, blind)
+    yardstick, baselines = score_table.scored_baselines(model, view.blind)
     with display.working("Scoring the agent"):
-        row = yardstick.score(type(agent).__name__.lower(), agent)
+        row = yardstick.score(name, agent)
     _show(yardstick, [*baselines, row], json)
 
 
