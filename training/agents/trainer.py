@@ -1,17 +1,22 @@
-"""Training with Stable-Baselines3. PyTorch loads on the first call, not on import."""
+"""The public ways to train. PyTorch loads on the first call, not on import."""
 
+from contextlib import closing
+from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
 from training.agents.recipes import recipe_for
-from training.extras import require
+from training.extras import MissingExtraError, require
 from twoq_env.model import Progress, QueueModel, whole_number
+from twoq_env.view import View
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
     from stable_baselines3.common.vec_env import VecEnv
+
+_LANES_AFTERWARDS = 16  # of the environment that the returned agent holds
 
 
 def make_vec_env(
@@ -75,11 +80,25 @@ def train(
     """
     recipe = recipe_for(model, algo, steps)
     seed, curve_points = checked_seed(seed), whole_number("curve_points", curve_points, least=0)
-    venv = make_vec_env(model, recipe.lanes, blind=blind, arrivals=arrivals)
-    from training.agents.sb3_run import Watcher, learn
+    venv = make_vec_env(model, _LANES_AFTERWARDS, blind=blind, arrivals=arrivals)
+    if tensorboard is not None and find_spec("tensorboard") is None:
+        raise MissingExtraError("these logs need TensorBoard; run: pip install tensorboard")
+    from training.agents.export import as_sb3_agent
+    from training.agents.loop import curve_point, one_thread, open_log, rollouts
 
-    watcher = Watcher(model, blind, curve_points, progress)
-    return learn(venv, model, blind, recipe, seed, watcher, tensorboard)
+    view = View(model, blind)
+    curve: list[dict[str, Any]] = []
+    with one_thread(), closing(open_log(tensorboard, algo)) as log:
+        for taken, algorithm in rollouts(view, recipe, seed, arrivals):
+            done = min(taken, recipe.steps)
+            if done * curve_points >= (len(curve) + 1) * recipe.steps:
+                curve.append(curve_point(view, algorithm, taken, log))
+            if progress is not None:
+                progress(done, recipe.steps)
+        agent = as_sb3_agent(algo, algorithm.dense(), view, venv, seed)
+    agent.num_timesteps = taken
+    agent.learning_curve = curve  # type: ignore[attr-defined]
+    return agent
 
 
 def checked_seed(seed: int) -> int:

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from baselines.paper import PRINTED, paper_model
 from training.runs.storage import StoredModel
-from twoq_env.model import QueueModel
+from twoq_env.model import Phases, QueueModel
 
 
 @dataclass(frozen=True)
@@ -41,11 +43,24 @@ _HARD = (
     Setting("capacity-and-costs", QueueModel((2, 3), holding_costs=(3, 1), capacity=6)),
     Setting("eight-queues", QueueModel((0.25, 0.5, 0.75, 1, 2, 3, 4, 8))),
 )
+_SWAPS = Phases([(1.8, 0.2), (0.2, 1.8)], [(0.98, 0.02), (0.02, 0.98)], hidden=True)
+_BURSTS = Phases([(0.1, 1), (4, 1)], [(0.97, 0.03), (0.1, 0.9)])
+_FRONTIER = (
+    Setting("long-setup", QueueModel((1, 3), setup_times=(8, 8))),
+    Setting("setups-and-capacity", QueueModel((1, 3), capacity=8, setup_times=(2, 2))),
+    Setting("three-queues-setups", QueueModel((0.5, 1, 2), setup_times=(1, 1, 1))),
+    Setting("hidden-phases", QueueModel((1, 1), phases=_SWAPS)),
+    Setting("hidden-phases-setups", QueueModel((1, 1), setup_times=(3, 3), phases=_SWAPS)),
+    Setting("bursts", QueueModel((2, 4), phases=_BURSTS)),
+    Setting("uneven", QueueModel((1, 300))),
+    Setting("sixteen-queues", QueueModel(np.geomspace(0.25, 8, 16).round(4))),
+)
 
 SUITES = {
     "paper": Suite("paper", _PAPER, ("ppo", "dqn", "a2c"), seeds=5),
     "blind": Suite("blind", _BLIND),
     "hard": Suite("hard", _HARD),
+    "frontier": Suite("frontier", _FRONTIER, ("ppo", "dqn", "a2c"), steps=100_000),
 }
 
 

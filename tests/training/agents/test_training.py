@@ -15,7 +15,6 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMoni
 
 from baselines import CAW, Timetable, best_timetable, evaluate, solve
 from training import make_vec_env, train
-from training.agents.sb3_run import _BatchedBootstrap
 from twoq_env import QueueModel
 
 SMALL = QueueModel((1, 5), 0.8)
@@ -81,7 +80,7 @@ def test_a_short_run_beats_the_timetable_and_saves_a_plain_zip(algo, tmp_path):
     assert optimum * (1 - 1e-6) < cost < evaluate(SMALL, best_timetable(SMALL)).cost
     assert agent.gamma == 0.8
     assert len(agent.learning_curve) == 3
-    # The curve is scored before the scaling is folded in, and `cost` after.
+    # The curve is scored on the shared network, and `cost` on the ordinary one.
     assert agent.learning_curve[-1]["gap"] == pytest.approx(cost / optimum - 1, abs=1e-4)
 
     agent.save(tmp_path / "model.zip")
@@ -117,17 +116,6 @@ def test_the_seed_alone_decides_the_agent_and_the_curve_steers_nothing():
     first = weights(seed=0, curve_points=0)
     assert np.array_equal(first, weights(seed=0, curve_points=5))
     assert not np.array_equal(first, weights(seed=1, curve_points=0))
-
-
-def test_the_batched_bootstrap_gives_stable_baselines3s_own_rewards():
-    def rewards(callback, periods):
-        venv = make_vec_env(SMALL, 4, max_episode_steps=periods)
-        agent = sb3.A2C("MlpPolicy", venv, n_steps=3, gamma=0.8, seed=0)
-        return agent.learn(12, callback).rollout_buffer.rewards
-
-    ours = rewards(_BatchedBootstrap(), periods=3)
-    np.testing.assert_allclose(ours, rewards(None, periods=3), atol=1e-5)
-    assert np.abs(ours - rewards(None, periods=4))[-1].min() > 1e-3
 
 
 def test_training_leaves_torchs_settings_as_they_were():

@@ -1,0 +1,1 @@
+"""PPO, A2C and DQN on one small network that all queues share."""
