@@ -23,6 +23,7 @@ _MANIFEST, _LOCK = "benchmark.json", ".lock"
 
 class Manifest(Record):
     FORMAT = "twoq-benchmark"
+    VERSION = 2
 
     suite: str
     steps: int | None
@@ -31,6 +32,7 @@ class Manifest(Record):
 
 class Baselines(Record):
     FORMAT = "twoq-baselines"
+    VERSION = 2
 
     reference: str
     rows: list[Row]
@@ -79,10 +81,19 @@ class BenchmarkFolder:
         return Manifest(suite=suite.name, steps=steps, settings=list(known.values()))
 
     def save_manifest(self, manifest: Manifest) -> None:
-        manifest.save(self.path / _MANIFEST)
+        path = self.path / _MANIFEST
+        if not path.exists() or Manifest.load(path) != manifest:
+            manifest.save(path)
 
     def baselines_path(self, setting: Setting) -> Path:
         return self.path / "baselines" / f"{setting.name}.json"
+
+    def reference(self, setting: Setting, runs: list[Run]) -> str | None:
+        """The baseline that this setting's stored gaps are to. A better one may exist by now."""
+        path = self.baselines_path(setting)
+        if path.exists():
+            return Baselines.load(path).reference
+        return runs[0].reference if runs else None
 
     def run_path(self, setting: Setting, algo: str, seed: int) -> Path:
         return self.path / "runs" / setting.name / algo / f"seed-{seed}"

@@ -1,32 +1,65 @@
-"""A benchmark's results, and the statistics over seeds and settings."""
+"""A benchmark's results: by run, by setting and over the suite."""
 
-from dataclasses import dataclass
+import json
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import combinations
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from baselines.policies.timetable import same_cycle
 from baselines.scoring.simulation import Interval
-from baselines.scoring.yardstick import BEST_TIMETABLES, HEURISTICS, Row, best_of
+from baselines.scoring.yardstick import BEST_TIMETABLES, HEURISTICS, Row
+from training.benchmarking import statistics
+from training.benchmarking.caveats import caveats
 from training.benchmarking.folder import Baselines
 from training.benchmarking.suites import Setting
 from training.runs.run import Run
 from twoq_env.model import Floats
 
-_RESAMPLES = 10_000
+TARGETS = {"1pct": 0.01, "0_1pct": 0.001}
+"""The gaps that measure sample efficiency, by their names in columns."""
 
 
 class Failure(NamedTuple):
+    """A run. Without a `seed` it is the part of the output that `algo` names."""
+
     setting: str
     algo: str
-    seed: int
+    seed: int | None
     reason: str
+
+    def describe(self) -> str:
+        seed = "" if self.seed is None else f", seed {self.seed}"
+        return f"{self.setting}, {self.algo}{seed} failed: {self.reason}"
+
+
+@dataclass(frozen=True)
+class Efficiency:
+    """How many counted runs came to stay under a gap, and the steps by which most of them had."""
+
+    gap: float
+    runs: int
+    reached: int
+    median_steps: int | None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The chance that a run of `algo` beats one of `other`, on a setting that both ran."""
+
+    algo: str
+    other: str
+    settings: int
+    probability: float
+    interval: Interval
 
 
 @dataclass(frozen=True)
 class SeedSummary:
-    """One algorithm's gaps on one setting."""
+    """One algorithm's gaps on one setting. `steps_used` is the most that a run took."""
 
     setting: str
     algo: str
@@ -35,6 +68,9 @@ class SeedSummary:
     median: float
     worst: float
     exact: bool
+    budget: int | None
+    steps_used: int | None
+    efficiency: list[Efficiency]
 
 
 @dataclass(frozen=True)
@@ -63,28 +99,51 @@ class SettingResult:
     runs: list[Run]
 
     @property
-    def timetable(self) -> Row:
-        return best_of(self.baselines.rows, BEST_TIMETABLES)
+    def timetable(self) -> Row | None:
+        return self._best(BEST_TIMETABLES)
 
     @property
-    def heuristic(self) -> Row:
-        return best_of(self.baselines.rows, HEURISTICS)
+    def heuristic(self) -> Row | None:
+        return self._best(HEURISTICS)
+
+    def runs_of(self, algo: str) -> list[Run]:
+        return [run for run in self.runs if run.algo == algo]
 
     def gaps(self, algo: str) -> list[float]:
-        return [run.score.gap for run in self.runs if run.algo == algo]
+        return [run.score.gap for run in self.runs_of(algo)]
 
     def summary(self, algo: str) -> SeedSummary | None:
-        if not (gaps := self.gaps(algo)):
+        if not (runs := self.runs_of(algo)):
             return None
-        exact = all(run.score.gap_interval is None for run in self.runs if run.algo == algo)
-        mean, median = float(np.mean(gaps)), float(np.median(gaps))
-        return SeedSummary(self.setting.name, algo, len(gaps), mean, median, max(gaps), exact)
+        gaps, counted = self.gaps(algo), [run for run in runs if run.steps_used is not None]
+        efficiency = []
+        for gap in TARGETS.values() if counted else ():
+            steps = [statistics.steps_to_stay_under(run.curve, gap) for run in counted]
+            reached = len(steps) - steps.count(None)
+            efficiency.append(Efficiency(gap, len(steps), reached, statistics.median_steps(steps)))
+        return SeedSummary(
+            self.setting.name,
+            algo,
+            len(runs),
+            mean=float(np.mean(gaps)),
+            median=float(np.median(gaps)),
+            worst=max(gaps),
+            exact=all(run.score.gap_interval is None for run in runs),
+            budget=max((run.budget or 0 for run in counted), default=None),
+            steps_used=max((run.steps_used or 0 for run in counted), default=None),
+            efficiency=efficiency,
+        )
 
     def found_best_cycle(self, run: Run) -> bool | None:
-        if not self.setting.blind:
+        if not self.setting.blind or self.timetable is None:
             return None
         learned, best = run.score.timetable, self.timetable.timetable
         return learned is not None and best is not None and same_cycle(learned, best)
+
+    def _best(self, names: Collection[str]) -> Row | None:
+        """None if the baselines could not be scored."""
+        rows = [row for row in self.baselines.rows if row.name in names]
+        return min(rows, key=lambda row: row.gap, default=None)
 
 
 @dataclass(frozen=True)
@@ -94,12 +153,15 @@ class BenchmarkResult:
     COLUMNS: ClassVar[tuple[str, ...]] = (
         *("setting", "algo", "seed", "cost", "gap", "reference", "exact", "error_bound"),
         *("cost_low", "cost_high", "gap_low", "gap_high", "timetable", "beats_timetable"),
-        *("beats_heuristic", "found_best_cycle", "steps"),
+        *("beats_heuristic", "found_best_cycle", "steps", "steps_used"),
+        *(f"{what}_{target}" for target in TARGETS for what in ("reached", "steps_to")),
+        *("curve", "hyperparameters"),
     )
 
     suite: str
     settings: list[SettingResult]
     failures: list[Failure]
+    remarks: list[str] = field(default_factory=list)
 
     @property
     def algos(self) -> list[str]:
@@ -118,6 +180,24 @@ class BenchmarkResult:
     def summaries(self) -> list[SuiteSummary]:
         return [self._summary(algo) for algo in self.algos]
 
+    @cached_property
+    def comparisons(self) -> list[Comparison]:
+        """One for each pair of algorithms, with the likelier winner first."""
+        found = []
+        for pair in combinations(self.algos, 2):
+            runs = ([each.runs_of(algo) for algo in pair] for each in self.settings)
+            if wins := [_wins(*both) for both in runs if all(both)]:
+                if np.mean([table.mean() for table in wins]) < 0.5:
+                    pair, wins = (pair[1], pair[0]), [1 - table for table in wins]
+                chance = statistics.probability_of_improvement(wins)
+                found.append(Comparison(*pair, len(wins), *chance))
+        return found
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """Whatever makes the runs less comparable than they look."""
+        return self.remarks + caveats({each.setting.name: each.runs for each in self.settings})
+
     def _summary(self, algo: str) -> SuiteSummary:
         rows = [row for row in self.rows if row["algo"] == algo]
         ran = [each for each in self.settings if each.gaps(algo)]
@@ -127,34 +207,30 @@ class BenchmarkResult:
         return SuiteSummary(
             algo,
             len(rows),
-            *interquartile_mean(strata),
+            *statistics.interquartile_mean(strata),
             worst=float(np.concatenate(strata).max()),
-            beats_timetable=float(np.mean([row["beats_timetable"] for row in rows])),
-            beats_heuristic=float(np.mean([row["beats_heuristic"] for row in rows])),
+            beats_timetable=_share(rows, "beats_timetable"),
+            beats_heuristic=_share(rows, "beats_heuristic"),
             found_best_cycle=sum(found) if found else None,
         )
 
 
-def interquartile_mean(strata: list[Floats]) -> tuple[float, Interval | None]:
-    """The mean of the middle half of all runs, and a 95% interval from resampling the seeds
-    within each setting (Agarwal et al., 2021)."""
-    from scipy import stats
+def _share(rows: list[dict[str, Any]], column: str) -> float:
+    return float(np.mean([row[column] for row in rows if row[column] is not None] or [0]))
 
-    def statistic(*samples: Floats, axis: int = -1) -> Any:
-        return stats.trim_mean(np.concatenate(samples, axis=axis), 0.25, axis=axis)
 
-    if min(len(stratum) for stratum in strata) < 2:
-        return float(statistic(*strata)), None
-    rng = np.random.default_rng(0)
-    result = stats.bootstrap(
-        strata, statistic, n_resamples=_RESAMPLES, method="percentile", rng=rng
-    )
-    low, high = result.confidence_interval
-    return float(statistic(*strata)), (float(low), float(high))
+def _wins(ours: list[Run], theirs: list[Run]) -> Floats:
+    margins = [[int(a.score.beats(b.score)) - b.score.beats(a.score) for b in theirs] for a in ours]
+    return (1 + np.array(margins, dtype=np.float64)) / 2
 
 
 def _row(result: SettingResult, run: Run) -> dict[str, Any]:
-    score = run.score
+    score, efficiency = run.score, dict[str, Any]()
+    for target, gap in TARGETS.items():
+        is_counted = run.steps_used is not None
+        steps = statistics.steps_to_stay_under(run.curve, gap) if is_counted else None
+        efficiency[f"reached_{target}"] = steps is not None if is_counted else None
+        efficiency[f"steps_to_{target}"] = steps
     return {
         "setting": result.setting.name,
         "algo": run.algo,
@@ -163,8 +239,12 @@ def _row(result: SettingResult, run: Run) -> dict[str, Any]:
         "gap": score.gap,
         "reference": run.reference,
         **score.details(),
-        "beats_timetable": score.beats(result.timetable),
-        "beats_heuristic": score.beats(result.heuristic),
+        "beats_timetable": result.timetable and score.beats(result.timetable),
+        "beats_heuristic": result.heuristic and score.beats(result.heuristic),
         "found_best_cycle": result.found_best_cycle(run),
-        "steps": run.recipe and run.recipe["steps"],
+        "steps": run.budget,
+        "steps_used": run.steps_used,
+        **efficiency,
+        "curve": json.dumps([[point.steps, point.gap] for point in run.curve]),
+        "hyperparameters": json.dumps(run.hyperparameters),
     }

@@ -1,28 +1,29 @@
 """Runs settings × algorithms × seeds, doing only what a folder lacks."""
 
-from collections.abc import Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from baselines.scoring.yardstick import yardstick_for
+from baselines.scoring.yardstick import ranked, yardstick_for
+from training.agents.recipes import recipe_for
 from training.agents.trainer import checked_seed
-from training.benchmarking import executors
-from training.benchmarking.folder import Baselines, BenchmarkFolder, Manifest, check_name
+from training.benchmarking.folder import Baselines, BenchmarkFolder, Manifest
+from training.benchmarking.plan import Algos, Plan, entrants_of
 from training.benchmarking.results import BenchmarkResult, Failure, SettingResult
-from training.benchmarking.suites import Setting, Suite, suite_named
+from training.benchmarking.suite_file import check_settings, find_suite
+from training.benchmarking.suites import Setting, Suite
+from training.benchmarking.workers.cluster import on_cluster
+from training.benchmarking.workers.local import on_this_machine
+from training.benchmarking.workers.process import reason
 from training.extras import require
-from training.runs.run import Job, Learner, Run
 from training.runs.storage import write_atomically, write_csv
 from twoq_env.model import Progress, whole_number
 from twoq_env.view import View
 
-Algos = Sequence[str] | Mapping[str, Learner | None] | Learner | str
-
 
 def benchmark(
-    suite: str | Suite,
+    suite: str | Path | Suite,
     out: str | Path,
     algos: Algos | None = None,
     seeds: int | None = None,
@@ -36,22 +37,23 @@ def benchmark(
     """Scores every run against the baselines, and writes `results.csv` and `report.html`.
 
     Each run is stored as it ends, and a second call does only what is missing. The result
-    covers every run in the folder, as `rows`, `by_setting` and `summaries`. A run that fails is
-    listed in its `failures`.
+    covers every run in the folder, as `rows`, `by_setting`, `summaries` and `comparisons`.
+    Whatever fails is listed in its `failures`, and whatever makes runs unlike in its `notes`.
 
     Args:
-        suite: "paper", "blind", "hard", or a `Suite` of your own.
+        suite: The name of one of ours, a TOML file, or a `Suite`.
         out: The folder.
-        algos: Built-in names; or a function from a model and a seed to a policy; or a dict
-            from names to such functions, with None for a built-in one.
+        algos: Built-in names; or a function from a model, a seed and perhaps a `Budget` to a
+            policy; or a dict from names to such functions, with None for a built-in one.
         seeds: How many seeds, counting up from `seed`.
         seed: The first seed.
-        steps: The budget of each built-in algorithm, in place of its default.
+        steps: Every algorithm's budget, in place of the suite's or the default.
         jobs: How many processes to use on this machine. The default is one a core.
         cluster: A Dask scheduler's address, to run there instead.
         progress: Called with the runs ended and the runs to do.
     """
-    suite = suite_named(suite) if isinstance(suite, str) else suite
+    suite = find_suite(suite) if isinstance(suite, str | Path) else suite
+    check_settings(suite)
     if jobs is not None:
         jobs = whole_number("jobs", jobs, least=1)
         if cluster is not None:
@@ -59,99 +61,88 @@ def benchmark(
                 "jobs is for this machine, and a cluster has its own workers; drop one"
             )
     count = whole_number("seeds", suite.seeds if seeds is None else seeds, least=1)
-    wanted = _wanted(suite, algos or suite.algos, range(checked_seed(seed), seed + count), steps)
-
+    checked_seed(checked_seed(seed) + count - 1)
+    steps = suite.steps if steps is None else steps
+    steps = None if steps is None else whole_number("steps", steps, least=1)
     folder = BenchmarkFolder(Path(out))
+    plan = Plan(folder, entrants_of(algos or suite.algos), range(seed, seed + count), steps)
+    for name in (name for name, learner in plan.entrants.items() if learner is None):
+        recipe_for(suite.settings[0].model, name, steps)  # refuses a bad name, leaving no folder
+
     with folder.locked():
         manifest = folder.merged_manifest(suite, steps)
         stored = {setting: folder.runs(setting) for setting in manifest.settings}
-        missing = [(each, job) for each, job in wanted if _is_missing(job, stored[each], folder)]
-        if any(job.learner is None for _, job in missing) and cluster is None:
+        plan.check([run for runs in stored.values() for run in runs])
+        for setting in suite.settings:
+            plan.add(setting, stored[setting])
+        if any(job.learner is None for _, job in plan.missing) and cluster is None:
             require("train")
         if cluster is not None:
             require("cluster")
         folder.save_manifest(manifest)
-        failures = _run(missing, folder, jobs, cluster, progress or (lambda done, total: None))
-        return _publish(folder, manifest, failures)
-
-
-def _wanted(
-    suite: Suite, algos: Algos, seeds: range, steps: int | None
-) -> list[tuple[Setting, Job]]:
-    learners: Mapping[str, Learner | None]
-    if isinstance(algos, Mapping):
-        learners = algos
-    elif callable(algos):
-        learners = {getattr(algos, "__name__", "agent").strip("<>"): algos}
-    else:
-        learners = dict.fromkeys([algos] if isinstance(algos, str) else algos)
-    names = [setting.name.casefold() for setting in suite.settings]
-    if not names or len(set(names)) < len(names):
-        raise ValueError("a suite needs at least one setting, and each needs its own name")
-    wanted = []
-    for setting in suite.settings:
-        check_name("the setting", setting.name)
-        for algo, learner in learners.items():
-            if not isinstance(algo, str) or not (learner is None or callable(learner)):
-                raise TypeError("give learners as a dict from names to functions of (model, seed)")
-            check_name("the algorithm", algo)
-            model, blind = setting.model, setting.blind
-            wanted += [(setting, Job(model, blind, algo, seed, steps, learner)) for seed in seeds]
-    return wanted
-
-
-def _is_missing(job: Job, stored: list[Run], folder: BenchmarkFolder) -> bool:
-    siblings = [run for run in stored if run.algo == job.algo]
-    if any(run.seed == job.seed for run in siblings):
-        return False
-    if any(run.recipe != job.recipe() for run in siblings):
-        raise ValueError(
-            f"the {job.algo} runs in {folder.path} were made with other hyperparameters, and new "
-            "seeds would not be comparable; use another folder"
-        )
-    return True
+        failures = _run(plan, jobs, cluster, progress or (lambda done, total: None))
+        return _publish(plan, manifest, failures)
 
 
 def _run(
-    missing: list[tuple[Setting, Job]],
-    folder: BenchmarkFolder,
-    processes: int | None,
-    cluster: str | None,
-    progress: Progress,
+    plan: Plan, processes: int | None, cluster: str | None, progress: Progress
 ) -> list[Failure]:
-    if not missing:
+    if not plan.missing:
         return []
-    jobs, failures = [job for _, job in missing], []
-    if cluster is None:
-        outcomes = executors.on_this_machine(jobs, processes)
-    else:
-        outcomes = executors.on_cluster(jobs, cluster)
+    jobs, failures = [job for _, job in plan.missing], []
+    outcomes = on_this_machine(jobs, processes) if cluster is None else on_cluster(jobs, cluster)
     progress(0, len(jobs))
     with closing(outcomes):
         for ended, (position, outcome) in enumerate(outcomes, start=1):
-            setting, job = missing[position]
+            setting, job = plan.missing[position]
             if isinstance(outcome, str):
                 failures.append(Failure(setting.name, job.algo, job.seed, outcome))
             else:
-                outcome.save(folder.run_path(setting, job.algo, job.seed))
+                outcome.save(plan.folder.run_path(setting, job.algo, job.seed))
             progress(ended, len(jobs))
     return sorted(failures)
 
 
-def _publish(
-    folder: BenchmarkFolder, manifest: Manifest, failures: list[Failure]
-) -> BenchmarkResult:
-    from training.benchmarking.report import render_report
+def _publish(plan: Plan, manifest: Manifest, failures: list[Failure]) -> BenchmarkResult:
+    """A setting whose baselines or pictures fail takes nothing else with it."""
+    from training.benchmarking.report.page import draw_pictures, render_page
 
-    settings = []
-    with threadpool_limits(1):  # as in the runs, so that both round alike
-        for setting in manifest.settings:
-            path = folder.baselines_path(setting)
-            if not path.exists():
-                yardstick = yardstick_for(View(setting.model, setting.blind))
-                Baselines(reference=yardstick.reference, rows=yardstick.rows).save(path)
-            settings.append(SettingResult(setting, Baselines.load(path), folder.runs(setting)))
-    result = BenchmarkResult(manifest.suite, settings, failures)
+    folder, settings, pictures = plan.folder, [], {}
+    for setting in manifest.settings:
+        runs, path = folder.runs(setting), folder.baselines_path(setting)
+        reference = folder.reference(setting, runs)
+        if path.exists():
+            baselines = Baselines.load(path)
+        else:
+            try:
+                baselines = _scored_baselines(setting, reference)
+            except Exception as error:
+                failures.append(Failure(setting.name, "the baselines", None, reason(error)))
+                baselines = Baselines(reference=reference or "", rows=[])
+            else:
+                baselines.save(path)
+        settings.append(SettingResult(setting, baselines, runs))
+    result = BenchmarkResult(manifest.suite, settings, failures, plan.notes)
     write_csv(folder.path / "results.csv", result.rows, result.COLUMNS)
-    write_atomically(folder.path / "report.html", render_report(result))
+    for each in result.settings:
+        try:
+            pictures[each.setting.name] = draw_pictures(each, result.algos)
+        except Exception as error:
+            failures.append(Failure(each.setting.name, "the pictures", None, reason(error)))
+    try:
+        page = render_page(result, pictures)
+    except Exception as error:
+        failures.append(Failure(manifest.suite, "the report", None, reason(error)))
+        (folder.path / "report.html").unlink(missing_ok=True)  # it would be out of date
+    else:
+        write_atomically(folder.path / "report.html", page)
     return result
+
+
+def _scored_baselines(setting: Setting, reference: str | None) -> Baselines:
+    with threadpool_limits(1):  # as in the runs, so that both round alike
+        yardstick = yardstick_for(View(setting.model, setting.blind))
+        if reference in (None, yardstick.reference):
+            return Baselines(reference=yardstick.reference, rows=yardstick.rows)
+        rows = [yardstick.score(name, policy) for name, policy in yardstick.policies.items()]
+        return Baselines(reference=reference, rows=ranked(rows))

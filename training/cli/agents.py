@@ -11,7 +11,8 @@ from training.agents.loading import open_agent
 from training.agents.recipes import ALGORITHMS
 from training.cli import display, options, score_table
 from training.extras import require
-from training.runs.run import AGENT_FILE, RUN_FILE, Finished, Job, execute, load_run
+from training.runs.job import Finished, Job, execute
+from training.runs.run import AGENT_FILE, RUN_FILE, load_run
 from training.runs.storage import claim, write_atomically, write_csv
 from twoq_env.model import QueueModel
 
@@ -35,7 +36,7 @@ def compare(
     """Train agents and rank them with every baseline."""
     model = options.model_from(rates, gamma, holding_costs, capacity, start)
     algos = options.algo_names(algo) or list(ALGORITHMS)
-    jobs = [Job(model, blind, name, seed, steps) for name in algos]
+    jobs = [Job(View(model, blind), name, seed, steps) for name in algos]
     require("train")
     if out is not None:
         claim(out, [_TABLE, _DECISIONS, _CURVES, *algos], overwrite)
@@ -49,7 +50,8 @@ def compare(
     rows = baselines + [run.score for run in runs]
     if out is not None:
         from training.plots import png
-        from training.plots.agents import curves_figure, decisions_figure
+        from training.plots.agents import decisions_figure
+        from training.plots.curves import curves_figure
 
         write_csv(out / _TABLE, score_table.as_csv(yardstick, rows))
         for name, draw in ((_DECISIONS, decisions_figure), (_CURVES, curves_figure)):
@@ -79,7 +81,7 @@ def train(
     name, *others = options.algo_names(algo) or ["ppo"]
     if others:
         raise ValueError("train takes one --algo; twoq compare --out DIR trains and saves several")
-    job = Job(model, blind, name, seed, steps)
+    job = Job(View(model, blind), name, seed, steps)
     require("train")
     if tensorboard is not None:
         require("tensorboard")

@@ -1,39 +1,70 @@
 """`twoq benchmark`."""
 
+import re
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from training import wording
 from training.benchmarking import runner
-from training.benchmarking.results import BenchmarkResult, SuiteSummary
-from training.benchmarking.suites import SUITES, only, suite_named
+from training.benchmarking.report import tables
+from training.benchmarking.results import BenchmarkResult
+from training.benchmarking.suite_file import find_suite
+from training.benchmarking.suites import SUITES, only
 from training.cli import display, options
+from training.user_code import UserCode
+
+_LONGEST_NAME = 64
 
 
 def benchmark(
-    suite: Annotated[str, Argument(help=f"One of {', '.join(SUITES)}.")],
-    out: Annotated[Path, Option(help="The folder for the runs, results.csv and report.html.")],
+    suite: Annotated[
+        str, Argument(metavar="SUITE", help=f"One of {', '.join(SUITES)}, or your own TOML file.")
+    ],
+    out: Annotated[
+        Path, Option(metavar="FOLDER", help="Where the runs, results.csv and report.html go.")
+    ],
     algo: options.Algos = None,
-    seeds: Annotated[int | None, Option(help="How many seeds.", show_default="the suite's")] = None,
-    seed: Annotated[int, Option(help="The first seed.")] = 0,
-    steps: options.Steps = None,
-    setting: Annotated[
-        list[str] | None, Option(help="Run only this setting. Repeat for several.")
+    seeds: Annotated[
+        int | None,
+        Option(
+            metavar="N", help="Runs of each algorithm on each setting. The suite has a default."
+        ),
     ] = None,
-    jobs: Annotated[int | None, Option(help="Runs at once.", show_default="one a core")] = None,
+    seed: Annotated[int, Option(metavar="N", help="The first seed.")] = 0,
+    steps: Annotated[
+        int | None,
+        Option(
+            metavar="N",
+            help="The budget: periods that each run learns from. The default is the suite's, or "
+            "else suits the setting.",
+        ),
+    ] = None,
+    setting: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Run only this setting. Repeat for several.")
+    ] = None,
+    jobs: Annotated[
+        int | None, Option(metavar="N", help="Runs at once. The default is one a core.")
+    ] = None,
     cluster: Annotated[
         str | None, Option(metavar="ADDRESS", help="Send the runs to this Dask scheduler.")
     ] = None,
     json: options.Json = False,
+    agent: Annotated[
+        list[str] | None,
+        Option(
+            metavar="MODULE:FUNCTION",
+            help="Your own learner, such as my_learner.py:learn, to run beside ours. Put NAME= "
+            "before it to name it. Repeat for several.",
+        ),
+    ] = None,
 ) -> None:
     """Run many settings, algorithms and seeds. Run it again to resume, or to add seeds."""
-    chosen = only(suite_named(suite), setting) if setting else suite_named(suite)
-    algos = options.algo_names(algo)
+    chosen = only(find_suite(suite), setting) if setting else find_suite(suite)
+    algos = _with_agents(options.algo_names(algo) or list(chosen.algos), agent or [])
     try:
-        with display.working(f"Running the {suite} suite") as progress:
+        with display.working(f"Running the {chosen.name} suite") as progress:
             result = runner.benchmark(
                 chosen,
                 out,
@@ -55,40 +86,45 @@ def benchmark(
                 "summaries": [asdict(summary) for summary in result.summaries],
                 "settings": [asdict(summary) for summary in result.by_setting],
                 "failures": [failure._asdict() for failure in result.failures],
+                "comparisons": [asdict(comparison) for comparison in result.comparisons],
+                "notes": result.notes,
             }
         )
     elif result.rows:
         _print_result(result)
-    for name, failed_algo, failed_seed, reason in result.failures:
-        display.warn(f"{name}, {failed_algo}, seed {failed_seed} failed: {reason}")
-    display.note(f"Saved results.csv and report.html in {out}.")
+    for note in result.notes:
+        display.note(f"note: {note}")
+    for failure in result.failures:
+        display.warn(failure.describe())
+    saved = [name for name in ("results.csv", "report.html") if (out / name).exists()]
+    display.note(f"Saved {' and '.join(saved)} in {out}.")
     if result.failures:
         raise Exit(1)
 
 
+def _with_agents(ours: list[str], specs: list[str]) -> dict[str, UserCode | None]:
+    algos: dict[str, UserCode | None] = dict.fromkeys(ours)
+    for spec in dict.fromkeys(specs):
+        name, is_named, rest = spec.partition("=")
+        is_named = is_named if Path(name).name == name else ""  # a folder's name may hold one too
+        code = UserCode.find(rest if is_named else spec)
+        if not is_named:
+            name = f"{code.module.rpartition('.')[2]}.{code.function}"
+            name = re.sub(r"[^\w.-]", "_", name)[-_LONGEST_NAME:].lstrip(".-")
+        if name.casefold() in map(str.casefold, algos):
+            raise ValueError(f"two algorithms are named {name}; use --agent NAME=MODULE:FUNCTION")
+        algos[name] = code
+    return algos
+
+
 def _print_result(result: BenchmarkResult) -> None:
-    display.print_table(
-        ("setting", "algo", "runs", "mean gap", "median", "worst", "score"),
-        (
-            [each.setting, each.algo, str(each.runs)]
-            + [wording.percent(gap, 4) for gap in (each.mean, each.median, each.worst)]
-            + ["exact" if each.exact else "estimate"]
-            for each in result.by_setting
-        ),
-        text=(0, 1, 6),
-    )
-    heads = ("IQM gap", "95% interval", "worst", "beat timetable", "beat heuristic", "found cycle")
-    display.print_table(("algo", "runs", *heads), map(_summary_cells, result.summaries), text=(0,))
-
-
-def _summary_cells(summary: SuiteSummary) -> list[str]:
-    return [
-        summary.algo,
-        str(summary.runs),
-        wording.percent(summary.iqm, 4),
-        wording.percent_range(summary.interval, 4) if summary.interval else "needs 2 seeds",
-        wording.percent(summary.worst, 4),
-        wording.percent(summary.beats_timetable, 0),
-        wording.percent(summary.beats_heuristic, 0),
-        "" if summary.found_best_cycle is None else str(summary.found_best_cycle),
-    ]
+    for table in (
+        tables.gaps_by_setting(result),
+        tables.sample_efficiency(result),
+        tables.over_the_suite(result),
+        tables.head_to_head(result),
+    ):
+        if table.rows:
+            display.say(table.title)
+            display.print_table(table.heads, table.rows, table.text)
+            display.say(table.note, "")

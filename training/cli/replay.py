@@ -16,10 +16,11 @@ from training import wording
 from training.agents.trainer import train
 from training.cli import display, log_options, options, score_table
 from training.extras import require
-from training.runs.run import Job
+from training.runs.job import Job
 from training.runs.storage import claim, write_atomically, write_csv
 from twoq_env.logs import ArrivalLog, LogFormat, read_log
 from twoq_env.logs.options import SECOND
+from twoq_env.view import View
 
 _TABLE, _QUEUES, _PICTURE = "results.csv", "queues.csv", "replay.png"
 _TRAIN_SHARE = 0.7
@@ -82,7 +83,7 @@ def replay(
     for note in log.notes:
         display.note(note)
     study = fit(log, train_share, fields)
-    jobs = [Job(study.model, False, name, seed, steps) for name in algos]
+    jobs = [Job(View(study.model), name, seed, steps) for name in algos]
     if out is not None:
         claim(out, [_TABLE, _QUEUES, _PICTURE], overwrite)
 
@@ -111,7 +112,7 @@ def replay(
 def _train(job: Job, log: ArrivalLog) -> Policy:
     with display.working(f"Training {job.algo}") as progress:
         return train(
-            job.model,
+            job.view.model,
             job.algo,
             job.seed,
             steps=job.steps,

@@ -9,9 +9,9 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
-from baselines.scoring.yardstick import BEST_TIMETABLES, HEURISTICS, Row, best_of, yardstick_for
+from baselines.scoring.yardstick import BEST_TIMETABLES, Row, best_of, yardstick_for
 from training import wording
 from training.plots import colour, new_figure
 from training.runs.decision_map import DecisionMap
@@ -29,36 +29,6 @@ def decisions_figure(runs: Sequence[Run], baselines: list[Row]) -> Figure | None
     if rows := [run.score for run in runs if run.score.timetable is not None]:
         return _strips([best_of(baselines, BEST_TIMETABLES), *rows])
     return None
-
-
-def curves_figure(runs: Sequence[Run], baselines: list[Row]) -> Figure | None:
-    runs = [run for run in runs if run.curve]
-    if not runs:
-        return None
-    figure = new_figure(6, 3.8)
-    axes = figure.subplots()
-    algos = list(dict.fromkeys(run.algo for run in runs))
-    for run in runs:
-        shade = colour(algos.index(run.algo))
-        steps, gaps = zip(*((point.steps, point.gap) for point in run.curve), strict=True)
-        axes.plot(steps, gaps, ".-", color=shade, alpha=0.75, linewidth=1.2)
-        for point in run.curve:
-            if point.gap_interval is not None:
-                axes.vlines(point.steps, *point.gap_interval, color=shade, alpha=0.5)
-    handles = [Line2D([], [], color=colour(i), label=algo) for i, algo in enumerate(algos)]
-    gaps_shown = [point.gap for run in runs for point in run.curve]
-    for names, style in ((BEST_TIMETABLES, "--"), (HEURISTICS, ":")):
-        row = best_of(baselines, names)
-        handles.append(axes.axhline(row.gap, color="black", ls=style, lw=1, label=row.name))
-        gaps_shown.append(row.gap)
-    axes.set_yscale("symlog", linthresh=1e-4 if min(gaps_shown) > -1e-4 else 1e-2, linscale=0.6)
-    axes.set_ylim(min(-2e-5, 1.5 * min(gaps_shown)), max(1e-3, 2 * max(gaps_shown)))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda gap, _: f"{100 * gap:g}%"))
-    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    axes.set(xlabel="training steps", ylabel=f"gap to {runs[0].reference}", xlim=(0, None))
-    axes.grid(alpha=0.25)
-    figure.legend(handles=handles, loc="outside upper center", ncols=5, frameon=False)
-    return figure
 
 
 def _maps(mapped: list[tuple[Run, DecisionMap]]) -> Figure:

@@ -22,12 +22,17 @@ StoredModel = Annotated[QueueModel, AfterValidator(lambda model: QueueModel(**as
 
 class Record(BaseModel):
     """A JSON file that names its format and version. To change one, raise its `VERSION` and
-    convert the older versions in `load`; tests/fixtures holds a sample of each."""
+    convert the older versions in `upgraded`; tests/fixtures holds a sample of each."""
 
     model_config = ConfigDict(frozen=True)
 
     FORMAT: ClassVar[str]
-    VERSION: ClassVar[int] = 1
+    VERSION: ClassVar[int]
+
+    @classmethod
+    def upgraded(cls, content: dict[str, Any], version: int) -> dict[str, Any]:
+        """An older version's content, as today's. New fields with defaults need nothing here."""
+        return content
 
     def save(self, path: Path) -> None:
         content = {"format": self.FORMAT, "version": self.VERSION, **self.model_dump(mode="json")}
@@ -44,13 +49,15 @@ class Record(BaseModel):
             raise damaged("not JSON") from error
         if not isinstance(content, dict) or content.get("format") != cls.FORMAT:
             raise damaged(f"not a {cls.FORMAT} file")
-        if content.get("version") != cls.VERSION:
+        if (version := content.get("version", 0)) not in range(1, cls.VERSION + 1):
             raise ValueError(
-                f"{path} has format version {content.get('version')!r}, and this twoq-env reads "
-                f"version {cls.VERSION}; upgrade twoq-env"
+                f"{path} has format version {version!r}, and this twoq-env reads versions up to "
+                f"{cls.VERSION}; upgrade twoq-env"
             )
         try:
-            return cls.model_validate(content)
+            return cls.model_validate(cls.upgraded(content, version))
+        except (LookupError, TypeError) as error:
+            raise damaged(f"not a whole {cls.FORMAT} file") from error
         except ValidationError as error:
             first = error.errors()[0]
             raise damaged(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from error

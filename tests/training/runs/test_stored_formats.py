@@ -1,5 +1,6 @@
 """Folders written by releases. They must open for good, so never regenerate one: add another."""
 
+import csv
 import json
 import shutil
 from pathlib import Path
@@ -7,6 +8,11 @@ from pathlib import Path
 import pytest
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
+
+
+def released_columns(folder):
+    with (folder / "results.csv").open() as table:
+        return [",".join(row[:17]) for row in csv.reader(table)]
 
 
 def test_a_version_1_run_scores_as_it_did(twoq):
@@ -21,8 +27,8 @@ def test_a_version_1_benchmark_opens_whole_and_grows(twoq, tmp_path):
     (folder / "results.csv").unlink()
     command = "benchmark paper --setting gamma0.8-r5 --seeds 1 --steps 20000 --algo"
     assert twoq(f"{command} dqn --out", folder).code == 0
-    assert (folder / "results.csv").read_text() == stored
+    assert released_columns(folder) == stored.splitlines()
     assert (folder / "report.html").read_text().count("<img") == 2
 
     assert twoq(f"{command} a2c --out", folder).code == 0
-    assert set(stored.splitlines()) < set((folder / "results.csv").read_text().splitlines())
+    assert set(stored.splitlines()) < set(released_columns(folder))

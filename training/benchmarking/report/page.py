@@ -9,32 +9,38 @@ from matplotlib.figure import Figure
 
 from baselines import paper
 from training import wording
+from training.benchmarking.report import tables
 from training.benchmarking.results import BenchmarkResult, SettingResult
 from training.benchmarking.suites import SUITES
 from training.plots import png
-from training.plots.agents import curves_figure, decisions_figure
+from training.plots.agents import decisions_figure
+from training.plots.curves import curves_figure
 
 
-def render_report(result: BenchmarkResult) -> str:
+def render_page(result: BenchmarkResult, pictures: dict[str, dict[str, str]]) -> str:
     pages = jinja2.Environment(
-        loader=jinja2.PackageLoader("training.benchmarking"),
+        loader=jinja2.PackageLoader("training.benchmarking", "report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    recipes: dict[tuple[str, str], dict[str, None]] = defaultdict(dict)
+    recipes: dict[tuple[str, ...], dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
     versions: dict[str, set[str]] = defaultdict(set)
     for each in result.settings:
         for run in each.runs:
-            if run.recipe is not None:
-                recipes[run.algo, json.dumps(run.recipe)][each.setting.name] = None
+            if run.recipe or run.learner:
+                code = run.learner and f"{run.learner.function}, version {run.learner.fingerprint}"
+                key = (run.algo, code or "", json.dumps(run.hyperparameters, ensure_ascii=False))
+                recipes[key][each.setting.name].append(run.seed)
             for package, version in run.versions.items():
                 versions[package].add(version)
-    return pages.get_template("report.html").render(
+    return pages.get_template("page.html").render(
         result=result,
         table_1=_table_1(result),
-        pictures={each.setting.name: _pictures(each) for each in result.settings},
+        pictures=pictures,
+        baselines=sorted({row.name for each in result.settings for row in each.baselines.rows}),
+        tables=tables,
         recipes=sorted(recipes.items()),
         versions=versions,
         wording=wording,
@@ -49,12 +55,13 @@ def _table_1(result: BenchmarkResult) -> list[tuple[paper.TableRow, SettingResul
     return [(paper.table_row(*keys[each.setting]), each) for each in result.settings]
 
 
-def _pictures(result: SettingResult) -> dict[str, str]:
-    """Decisions are shown for each algorithm's lowest seed, whatever its score."""
-    lowest_seeds = {run.algo: run for run in reversed(result.runs)}
-    shown = [lowest_seeds[algo] for algo in sorted(lowest_seeds)]
+def draw_pictures(result: SettingResult, algos: list[str]) -> dict[str, str]:
+    """Decisions are shown for each algorithm's first seed, whatever its score."""
+    if not result.baselines.rows:
+        return {}
+    shown = [runs[0] for runs in map(result.runs_of, algos) if runs]
     figures = {
-        "Learning curves": curves_figure(result.runs, result.baselines.rows),
+        "Learning curves": curves_figure(result.runs, result.baselines.rows, algos),
         "Decisions": decisions_figure(shown, result.baselines.rows),
     }
     return {title: _embedded(figure) for title, figure in figures.items() if figure is not None}

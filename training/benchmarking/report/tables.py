@@ -1,0 +1,113 @@
+"""The tables that the command and the report share, each with the words that explain it."""
+
+from dataclasses import dataclass
+
+from training import wording
+from training.benchmarking.results import TARGETS, BenchmarkResult, Efficiency
+
+_REFERENCES = {"optimal": "the optimum", "floor": "the floor"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """The columns numbered in `text` align left."""
+
+    title: str
+    heads: tuple[str, ...]
+    rows: list[list[str]]
+    text: tuple[int, ...]
+    note: str = ""
+
+
+def reference_words(name: str) -> str:
+    return _REFERENCES.get(name, name)
+
+
+def gaps_by_setting(result: BenchmarkResult) -> Table:
+    references = {each.setting.name: each.baselines.reference for each in result.settings}
+    rows = [
+        [each.setting, each.algo, str(each.runs)]
+        + [wording.percent(gap, 4) for gap in (each.mean, each.median, each.worst)]
+        + [reference_words(references[each.setting]), "exact" if each.exact else "estimate"]
+        for each in result.by_setting
+    ]
+    heads = ("setting", "algorithm", "runs", "mean gap", "median", "worst", "gap to", "score")
+    return Table("Gaps by setting", heads, rows, (0, 1, 6, 7), what_a_gap_is(result))
+
+
+def what_a_gap_is(result: BenchmarkResult) -> str:
+    references = {each.baselines.reference for each in result.settings} - {""}
+    words = [
+        "A gap is how much more a run's final policy costs than the reference, so lower is better.",
+        "An exact score is computed, and an estimate is simulated.",
+    ]
+    if "floor" in references:
+        words.append(
+            "The floor is the optimum with the hidden phase shown, and may be out of reach."
+        )
+    for name in sorted(references - set(_REFERENCES)):
+        words.append(f"The reference {name} is a baseline, and a gap to it can be negative.")
+    return " ".join(words)
+
+
+def over_the_suite(result: BenchmarkResult) -> Table:
+    heads = ("algorithm", "runs", "typical gap", "95% interval", "worst gap")
+    heads_of_shares = ("beat best timetable", "beat best heuristic", "found best cycle")
+    rows = [
+        [
+            each.algo,
+            str(each.runs),
+            wording.percent(each.iqm, 4),
+            wording.percent_range(each.interval, 4) if each.interval else "needs 2 seeds",
+            wording.percent(each.worst, 4),
+            wording.percent(each.beats_timetable, 0),
+            wording.percent(each.beats_heuristic, 0),
+            "" if each.found_best_cycle is None else str(each.found_best_cycle),
+        ]
+        for each in result.summaries
+    ]
+    note = (
+        "The typical gap is the interquartile mean (IQM): the mean of the middle half of the runs. "
+        "A timetable serves the queues in a fixed order, and a heuristic is a simple rule. The "
+        "shares count the runs that are cheaper by more than any error in the scores."
+    )
+    return Table("Over the suite", (*heads, *heads_of_shares), rows, (0,), note)
+
+
+def sample_efficiency(result: BenchmarkResult) -> Table:
+    rows = [
+        [each.setting, each.algo, f"{each.budget:,}", f"{each.steps_used:,}"]
+        + [_steps_needed(target) for target in each.efficiency]
+        if each.efficiency
+        else [each.setting, each.algo, "not counted", "-", *["-"] * len(TARGETS)]
+        for each in result.by_setting
+    ]
+    targets = (f"steps to stay under {100 * gap:g}%" for gap in TARGETS.values())
+    heads = ("setting", "algorithm", "budget", "steps used", *targets)
+    note = (
+        "The steps are those of the checkpoint from which the gap stays that low, for the median "
+        "run. In brackets is how many runs got there at all."
+    )
+    is_counted = any(each.efficiency for each in result.by_setting)
+    return Table("Sample efficiency", heads, rows if is_counted else [], (0, 1), note)
+
+
+def head_to_head(result: BenchmarkResult) -> Table:
+    rows = [
+        [
+            *(each.algo, each.other, wording.percent(each.probability, 0)),
+            *(wording.percent_range(each.interval, 0), str(each.settings)),
+        ]
+        for each in result.comparisons
+    ]
+    heads = ("algorithm", "beats", "probability", "95% interval", "settings")
+    note = (
+        "This is the chance that a run of the first is cheaper than a run of the second, on a "
+        "setting that both ran. A tie counts as half. An interval that holds 50% settles nothing."
+    )
+    return Table("Head to head", heads, rows, (0, 1), note)
+
+
+def _steps_needed(target: Efficiency) -> str:
+    steps = "not reached" if target.median_steps is None else f"{target.median_steps:,}"
+    return f"{steps} ({target.reached} of {target.runs})"

@@ -1,0 +1,1 @@
+"""Users' own learners: the budget that they are given, and what is recorded of them."""
