@@ -1,6 +1,7 @@
 """Arrivals by queue, cut into periods. Times are whole nanoseconds throughout."""
 
 import math
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -109,7 +110,8 @@ def read_log(
         since: Use only arrivals from this time on. Without an offset, it is on the log's clock.
         until: Use only arrivals before this time.
     """
-    from twoq_env.logs.sources import Reading  # PyArrow loads only when a log is read
+    _load_pyarrow()
+    from twoq_env.logs.sources import Reading
 
     period_ns = parse_period(period)
     if top is not None:
@@ -131,6 +133,19 @@ def read_log(
     clock, changes = reading.clock(first, first + periods * period_ns)
     notes = (*reading.notes, *_coarseness(times, period_ns))
     return ArrivalLog(tuple(found), times, period_ns, periods, notes, clock, clock_changes=changes)
+
+
+def _load_pyarrow() -> None:
+    """Its own allocator reserves 1 GB at once, which starves a process under a memory cap."""
+    setting = "ARROW_DEFAULT_MEMORY_POOL"
+    if setting not in os.environ:
+        os.environ[setting] = "system"
+        try:
+            import pyarrow
+
+            pyarrow.default_memory_pool()  # the choice is made once, here at the latest
+        finally:
+            del os.environ[setting]
 
 
 def _coarseness(times: Sequence[Ints], period_ns: int) -> Iterator[str]:

@@ -36,6 +36,8 @@ def _date_and_clock(table: Table, form: LogFormat) -> list[int]:
         first, *second = [given] if table.matching(given) else given.split("+", 1)
         day = named(table, first, "--time-column", lambda text: is_date(text) or epoch_unit(text))
         return [day, *(named(table, name, "--time-column", is_clock) for name in second)]
+    if len(table.columns) == 1 and table.unit == "row":
+        return [0]
     dates, clocks = table.mostly(is_date), table.mostly(is_clock)
     clocks = [column for column in clocks if column not in table.named(DURATION_NAME, clocks)]
     if len(dates) == 1 and clocks and not most(table.sample[dates[0]], has_clock):
@@ -77,6 +79,7 @@ def queue_column(table: Table, form: LogFormat, taken: list[int]) -> int:
                 f"{table.names[column]!r} holds the times or counts; give another --queue-column"
             )
         return column
+    taken = taken + table.mostly(is_clock)
     others = [column for column in table.columns if table.sample[column] and column not in taken]
     if not others:
         raise ValueError(

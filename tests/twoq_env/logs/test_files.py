@@ -239,15 +239,15 @@ def test_the_size_limit_applies_after_unpacking(read, packing, monkeypatch):
         read(packed)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
-def test_a_small_file_reads_under_a_memory_cap(tmp_path):
+@pytest.mark.skipif(sys.platform != "linux", reason="the measure is Linux's")
+def test_a_small_file_reserves_little_memory(tmp_path):
     (tmp_path / "log").write_bytes(gzip.compress(delimited(SINGLE)))
     code = (
-        "import resource, sys; resource.setrlimit(resource.RLIMIT_AS, (8 * 10**8,) * 2);"
-        "from twoq_env.logs import read_log; assert 'pyarrow' not in sys.modules;"
-        "print(read_log(sys.argv[1], '10min').periods)"
+        "import sys; from twoq_env.logs import read_log; assert 'pyarrow' not in sys.modules;"
+        "read_log(sys.argv[1], '10min'); print(open('/proc/self/status').read())"
     )
-    assert subprocess.check_output([sys.executable, "-c", code, tmp_path / "log"]) == b"4\n"
+    status = subprocess.check_output([sys.executable, "-c", code, tmp_path / "log"], text=True)
+    assert int(status.split("VmPeak:")[1].split()[0]) < 800_000  # kB
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -272,6 +272,7 @@ def test_data_frames(layout):
         lambda times: np.array(times, dtype="datetime64[m]"),
         lambda times: np.array([time.isoformat() for time in times]),
         lambda times: np.array([time.replace(tzinfo=UTC).timestamp() + 0.25 for time in times]),
+        lambda times: np.array([t.replace(tzinfo=UTC).timestamp() * 1000 + 0.1 for t in times]),
         lambda times: [t.replace(tzinfo=UTC).astimezone(ZoneInfo("Asia/Tokyo")) for t in times],
     ],
 )

@@ -123,11 +123,15 @@ def test_a_window_is_on_the_logs_own_clock(read):
         read(content, until="noon")
 
 
-@pytest.mark.parametrize("placeholder", ["1970-01-01 01:00", "1969-12-31 19:00", "1900-01-01"])
+@pytest.mark.parametrize(
+    "placeholder", ["1970-01-01 01:00", "1969-12-31 19:00", "1900-01-01", "2001-01-01"]
+)
 def test_a_placeholder_is_named_even_if_the_periods_would_fit(read, placeholder):
     content = log_of("t", "2024-05-13 08:00", placeholder, "2024-05-13 08:10")
     with pytest.raises(ValueError, match=r"line 3.*placeholder"):
         read(content, period="1d")
+    with pytest.raises(ValueError, match=r"line 3.*placeholder"):
+        read(content.replace(placeholder, "2099-12-31"), period="1d")
     assert minutes(read(content, since="2024-01-01")) == [0, 10]
 
 

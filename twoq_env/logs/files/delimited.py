@@ -49,13 +49,13 @@ def _lines(content: bytes) -> Iterator[str]:
 def _first_rows(lines: list[str], separator: str) -> list[Line]:
     """A row that has a stray quote stays on its own line."""
     rows: list[Line] = []
-    place = 0
-    while place < len(lines) and len(rows) < SAMPLE_ROWS:
-        whole = _closed_row(lines[place : place + 100], separator)
+    place = cells = 0
+    while place < len(lines) and len(rows) < (SAMPLE_ROWS if cells < 200 * SAMPLE_ROWS else 5):
+        whole = _closed_row(lines[place : place + 1000], separator)
         row, span = whole or (next(_reader([lines[place]], separator)), 1)
         if lines[place].strip().strip(_SEPARATORS + ' "'):
             rows.append((place + 1, row))
-        place += span
+        place, cells = place + span, cells + len(row)
     return rows
 
 

@@ -35,7 +35,7 @@ _OTHER_BINARY = (b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!", b"%PDF", b"SQLite 
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "META-INF/manifest.xml"}
 _CLUTTER = re.compile(r"(^|/)(__MACOSX/|\.[^/.][^/]*$|$)")
 _DAMAGE = (
-    *(EOFError, OSError, RuntimeError, zlib.error, lzma.LZMAError),
+    *(EOFError, OSError, UnicodeError, RuntimeError, zlib.error, lzma.LZMAError),
     *(zipfile.BadZipFile, tarfile.TarError, CalamineError, pa.ArrowException),
 )
 

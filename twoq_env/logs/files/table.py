@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from twoq_env.logs.cells import Cells, tidy
+from twoq_env.logs.cells import BATCH, Cells, tidy
 from twoq_env.logs.options import MAX_BYTES
 from twoq_env.model import Ints
 
@@ -123,7 +123,12 @@ def picked(source: str, parts: Sequence[str], given: str | None, option: str) ->
 
 def batched(rows: Iterable[Line]) -> Iterator[Batch]:
     rows = iter(rows)
-    # Few rows at a time, or the garbage collector spends longer on them than the parser.
-    while batch := list(islice(rows, 2000)):
-        lines, cells = zip(*batch, strict=True)
-        yield np.array(lines), [pa.array(column, "string") for column in zip(*cells, strict=True)]
+    while True:
+        lines, cells = [], []  # flat, since a list for each row keeps the garbage collector busy
+        for line, row in islice(rows, BATCH):
+            lines.append(line)
+            cells += row
+        if not lines:
+            return
+        width = len(cells) // len(lines)
+        yield np.array(lines), [pa.array(cells[i::width], "string") for i in range(width)]

@@ -122,7 +122,12 @@ def _texts(source: str, column: pa.ChunkedArray) -> pa.Array:
         values = pc.if_else(pc.is_nan(values), None, values.cast("float64"))
         whole = pc.and_(pc.equal(pc.floor(values), values), pc.less(pc.abs(values), 2.0**63))
         integers = pc.if_else(whole, values, 0).cast("int64", safe=False)
+        large = (pc.max(values).as_py() or 0) >= 1e10 and not pc.all(whole).as_py()
         values = pc.if_else(whole, integers.cast("string"), values.cast("string"))
+        for n in range(10, 16) if large else ():  # exponents would be read one by one
+            values = pc.replace_substring_regex(
+                values, rf"^(\d)\.(\d{{{n}}})(\d+)e\+{n}$", r"\1\2.\3"
+            )
     elif pa.types.is_duration(kind):
         values = pa.array(list(map(_written, values.to_pylist())), "string")
     try:

@@ -14,11 +14,7 @@ from twoq_env.logs.times.numbers import EPOCH_SECONDS, epoch_unit, is_number, re
 from twoq_env.logs.times.spelling import MIDNIGHT, is_clock, is_date, rest_of
 from twoq_env.logs.times.zones import Stamps, offsets_in
 
-# What programs write for a missing time.
-_PLACEHOLDERS = np.array(
-    ["1900-01-01", "1904-01-01", "1970-01-01", "1980-01-01", "2000-01-01", "2099-12-31"],
-    dtype="datetime64[ns]",
-).view(np.int64)
+_FAR = 5 * 365 * DAY
 
 
 def read_times(parts: list[Cells], form: LogFormat, alone: bool, notes: list[str]) -> Stamps:
@@ -76,19 +72,21 @@ def outside(
 
 
 def refuse_placeholders(cells: Cells, stamps: Stamps, ignored: Mask) -> None:
-    """Such a date is real only if the log goes on near it."""
-    times = stamps.times
-    if stamps.offsets is None or np.ptp(times) < 365 * DAY:
+    """Programs write a date such as 1970-01-01 for a missing time, years from all the others."""
+    if stamps.offsets is None or np.ptp(stamps.times) < _FAR or ignored.all():
         return
-    for placeholder in _PLACEHOLDERS:
-        distance = np.where(ignored, LONGEST_TIME, abs(times - placeholder))
-        near = distance <= DAY
-        if (distance < 365 * DAY).sum() == near.sum() < (~ignored).sum():
-            cells.refuse(
-                near,
-                "looks like a placeholder for a missing time; fix or remove the line, or leave it "
-                "out with --since or --until",
-            )
+    kept = stamps.times[~ignored]
+    for end in (kept.min(), kept.max()):
+        distance = abs(kept - end)
+        near, others = distance[distance <= DAY], distance[distance > DAY]
+        if len(others) and others.min() > _FAR:
+            alike, others_alike = np.ptp(near) == 0, np.ptp(others) == 0
+            if alike > others_alike or (alike == others_alike and len(near) <= len(others)):
+                cells.refuse(
+                    (stamps.times == end) & ~ignored,
+                    "is years from the other times, like a placeholder for a missing one; fix or "
+                    "remove the line, or leave it out with --since or --until",
+                )
 
 
 def _read_counted(cells: Cells, unit: str, since_1970: bool, form: LogFormat) -> Stamps:
