@@ -15,6 +15,7 @@ from training.runs.job import Finished, Job, execute
 from training.runs.run import AGENT_FILE, RUN_FILE, load_run
 from training.runs.storage import claim, write_atomically, write_csv
 from twoq_env.model import QueueModel
+from twoq_env.view import View
 
 _TABLE, _DECISIONS, _CURVES = "results.csv", "decisions.png", "curves.png"
 
