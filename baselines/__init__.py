@@ -2,29 +2,38 @@
 
 from baselines.accuracy import Evaluation, TooLargeError
 from baselines.dispatch.waits import replay
+from baselines.mdp.belief import Belief
 from baselines.mdp.optimum import Solution, solve
+from baselines.mdp.tabular import tabular
 from baselines.policies.asking import Policy
-from baselines.policies.heuristics import CAW, LongestQueue
+from baselines.policies.heuristics import CAW, LongestQueue, SetupIndex, Whittle
 from baselines.policies.timetable import Timetable
 from baselines.scoring.evaluation import evaluate
+from baselines.scoring.explanation import Explanation, explain
 from baselines.scoring.simulation import Estimate, simulate
 from baselines.timetables.cyclic import cyclic_cost, optimal_k
 from baselines.timetables.search import best_timetable
 
 __all__ = [
     "CAW",
+    "Belief",
     "Estimate",
     "Evaluation",
+    "Explanation",
     "LongestQueue",
     "Policy",
+    "SetupIndex",
     "Solution",
     "Timetable",
     "TooLargeError",
+    "Whittle",
     "best_timetable",
     "cyclic_cost",
     "evaluate",
+    "explain",
     "optimal_k",
     "replay",
     "simulate",
     "solve",
+    "tabular",
 ]

@@ -34,6 +34,7 @@ class Dynamics:
         rates: By (phase, queue). A model without phases has one.
         transitions: By (phase, next phase).
         arrival_costs: By phase, the expected wait of the coming period's arrivals.
+        peak_cost: That wait in the busiest phase.
     """
 
     def __init__(self, model: QueueModel) -> None:
@@ -45,7 +46,9 @@ class Dynamics:
         self.rates: Floats = np.multiply(phases.factors if phases else [[1.0]], model.rates)
         chances = np.array(phases.transitions if phases else [[1.0]])
         self.transitions: Floats = chances / chances.sum(axis=1, keepdims=True)
-        self.arrival_costs: Floats = self.transitions @ (self.rates * model.unit_costs).sum(1) / 2
+        costs = (self.rates * model.unit_costs).sum(axis=1) / 2
+        self.arrival_costs: Floats = self.transitions @ costs
+        self.peak_cost = float(costs.max())
         self.n_phases = len(self.rates)
 
     @property
@@ -57,6 +60,11 @@ class Dynamics:
     def immediate(self) -> bool:
         """Whether every order is carried out within its period."""
         return not self.setups.any() and bool((self.services == 1).all())
+
+    @property
+    def plain(self) -> bool:
+        """Whether the rules are the paper's: steady rates, and one emptied queue a period."""
+        return self.empties and self.immediate and self.n_phases == 1
 
     @cached_property
     def clockwork(self) -> bool:

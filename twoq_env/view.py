@@ -11,6 +11,8 @@ from twoq_env.dynamics import State
 from twoq_env.model import Floats, Observations, QueueModel, checked_model, flag, whole_number
 from twoq_env.scales import service_intervals, usual_lengths
 
+_SAMPLE_PHASES = 4
+
 
 @dataclass(frozen=True)
 class View:
@@ -106,6 +108,11 @@ class View:
         )
         busy = zeros if self.busy_column is None else seen[..., self.busy_column].astype(np.int64)
         return State(seen[..., : self.model.n_queues].astype(np.float64), position, busy, phase)
+
+    def sample_phases(self) -> list[int]:
+        """The shown phases that a table or a picture has room for, evenly spread."""
+        shown = max(1, self.width - self.phase_columns.start)
+        return sorted({shown * step // _SAMPLE_PHASES for step in range(_SAMPLE_PHASES)})
 
     def describe(self) -> str:
         n, phases = self.model.n_queues, self.width - self.phase_columns.start

@@ -2,61 +2,88 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from baselines.mdp.grid import Grid
-from baselines.mdp.preconditioners import Drift, drifting_queues
+from baselines.mdp.preconditioners import Averaged, preconditioners
 from baselines.policies.asking import Decisions
 from twoq_env.model import Floats
 
 Operator = Callable[[Floats], Floats]
 
-_DIRECT_SIZE = 250
+_DIRECT_SIZE = 300
 _RESTART = 40
 _PLAIN_STEPS = 400
 
 
 class Chain:
-    """Moves between the states left behind. Its matrix P is arrivals times decisions."""
+    """Moves between the layout's states. Its discounted matrix P is arrivals times decisions."""
 
     def __init__(self, grid: Grid, decisions: Decisions) -> None:
         self.grid, self.decisions = grid, decisions
         self._gamma = grid.model.gamma
         if decisions.ndim == 1:
-            n_seen = len(decisions)
-            chosen = grid.successors.take(decisions.astype(np.intp) * n_seen + np.arange(n_seen))
-            rows = (grid.chances, chosen, grid.row_starts)
+            rows = (grid.chances, self.chosen(grid.successors), grid.row_starts)
         else:
             chances = (decisions * grid.chances[:, None]).ravel()
             rows = (chances, grid.successors.T.ravel(), grid.row_starts * grid.model.n_queues)
-        self._decide = sparse.csr_array(rows, shape=(grid.layout.size,) * 2)
+        self.decide = sparse.csr_array(rows, shape=(grid.layout.size,) * 2)
+        self.costs = grid.costs
+        if grid.tolls is not None:
+            self.costs = grid.costs + grid.expect(grid.row_means(self.chosen(grid.tolls)))
+
+    def chosen(self, by_action: NDArray[Any]) -> NDArray[Any]:
+        """By seen state, the mean over the decisions of an (action, seen state) array."""
+        if self.decisions.ndim == 2:
+            return np.asarray(np.einsum("sa,as->s", self.decisions, by_action))
+        n_seen = len(self.decisions)
+        return by_action.take(self.decisions.astype(np.intp) * n_seen + np.arange(n_seen))
+
+    def service_chances(self, queue: int) -> Floats:
+        """By row, the chance that the next state has lost customers of this queue."""
+        layout, decisions = self.grid.layout, self.decisions
+        if len(layout.tables) == 1:
+            chosen = decisions[:, queue] if decisions.ndim == 2 else decisions == queue
+            return self.grid.row_means(chosen)
+        served = np.zeros(layout.size)
+        for table in layout.tables:
+            served[table.states] = table is layout.services[queue] or table.lacks == queue
+        return np.asarray(self.decide @ served)
+
+    def opening_step(self) -> Floats:
+        """The chance of each state after the first action."""
+        decide = self.decide
+        row = slice(decide.indptr[-2], None)
+        return np.bincount(decide.indices[row], decide.data[row], decide.shape[0]).astype(float)
 
     def advance(self, measure: Floats) -> Floats:
-        """A measure on the states, one period later."""
+        """A measure on the states, one step later and discounted."""
         return np.asarray(self._decide_transposed @ self.grid.advance(measure))
 
     def values(self, guess: Floats, allowed: float) -> Floats:
-        """Solves W = cost + γ P W until no equation is off by more than `allowed`."""
+        """Solves W = cost + P W until no equation is off by more than `allowed`."""
         return self._solve(
-            lambda values: values - self._gamma * self.grid.expect(self._decide @ values),
-            self.grid.costs,
+            lambda values: values - self.grid.expect(self.decide @ values),
+            self.costs,
             guess,
             lambda residual: float(np.abs(residual).max()) / allowed,
             transposed=False,
         )
 
     def visits(self, first: Floats, prices: Floats, allowed: float) -> tuple[Floats, float]:
-        """Solves μ = first + γ Pᵀ μ, the discounted visits to each state.
+        """Solves μ = first + Pᵀ μ, the discounted visits to each state.
 
         Returns μ and its residual's worth at `prices`, which is at most `allowed`.
         """
 
         def apply(measure: Floats) -> Floats:
-            return measure - self._gamma * self.advance(measure)
+            return measure - self.advance(measure)
 
         def worth(residual: Floats) -> float:
             return float(np.abs(residual) @ prices)
@@ -102,25 +129,21 @@ class Chain:
 
     @cached_property
     def _decide_transposed(self) -> sparse.csc_array:
-        return self._decide.T
+        return self.decide.T
 
     @cached_property
     def _factors(self) -> tuple[Floats, np.ndarray]:
-        system = self.grid.arrival_matrix @ self._decide.toarray()
-        system *= -self._gamma
+        system = self.grid.arrival_matrix @ self.decide.toarray()
+        system *= -1
         system.flat[:: len(system) + 1] += 1
         return lapack.dgetrf(system)[:2]  # lu_factor's checks take as long as this does
 
     def _precondition(self, vector: Floats, transposed: bool) -> Floats:
-        for drift in self._drifts:
-            vector = drift(vector, transposed)
+        for averaged in self._preconditioners:
+            self.grid.charge(4 * len(vector))
+            vector = averaged(vector, transposed)
         return vector
 
     @cached_property
-    def _drifts(self) -> list[Drift]:
-        drifts = []
-        for queue in drifting_queues(self.grid):
-            decisions = self.decisions
-            served = decisions[:, queue] if decisions.ndim == 2 else decisions == queue
-            drifts.append(Drift(self.grid, queue, self.grid.row_means(served), self.advance))
-        return drifts
+    def _preconditioners(self) -> list[Averaged]:
+        return preconditioners(self)

@@ -1,137 +1,233 @@
-"""The optimal policy, by policy iteration on the states that a service leaves behind."""
+"""The optimum, by policy iteration on the states that an order leaves behind."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from baselines.accuracy import FULL_EFFORT, horizon, too_large
+from baselines.accuracy import (
+    Effort,
+    Evaluation,
+    TooLargeError,
+    cost_floor,
+    effort_for,
+    horizon,
+    too_large,
+)
 from baselines.mdp import truncation
 from baselines.mdp.chain import Chain
 from baselines.mdp.grid import Grid
-from baselines.mdp.layout import Layout, holding_cost, left_behind
-from baselines.policies.asking import Asker, Rule, checked_lengths
+from baselines.mdp.values import Values
+from baselines.policies.asking import Asker
 from baselines.policies.heuristics import CAW
-from twoq_env.model import Floats, Ints, QueueModel, checked_model
+from baselines.policies.rule import Rule
+from twoq_env.dynamics import State
+from twoq_env.model import Flags, Floats, Ints, QueueModel, checked_model
 from twoq_env.scales import service_intervals
 from twoq_env.view import View
 
+_WIDENING = 3
+
 
 class OptimalPolicy(Rule):
-    """Serves the queue with the lowest Q-value."""
+    """Serves the queue with the lowest Q-value. With hidden phases, it must be shown the phase.
 
-    def __init__(self, layout: Layout, values: Floats) -> None:
-        super().__init__(layout.model.n_queues)
-        self._layout, self._values = layout, values
+    Asked about a state beyond its tables, it solves again from there and keeps the result.
+    """
+
+    def __init__(self, values: Values, effort: Effort) -> None:
+        model = values.layout.model
+        super().__init__(View(model).whole.model)
+        self.values = values
+        self._ties = _tie_breaks(model, effort)
+        self._effort = Effort(effort.tolerance, effort.max_entries / 5, effort.max_work / 5)
+        self._wider: list[Values] = []
+        self._refused: list[Floats] = []
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles hold tables of another kind, so their model is solved again."""
+        self.__dict__.update(
+            state if "view" in state else vars(solve(state["_layout"].model).policy)
+        )
 
     def q_values(self, states: ArrayLike) -> Floats:
-        layout, model = self._layout, self._layout.model
-        lengths = checked_lengths(states, self.n_queues)
-        if not np.all(np.isfinite(lengths) & (lengths >= 0) & (lengths == np.floor(lengths))):
-            raise ValueError("a state holds queue lengths: whole numbers, none negative")
-        columns = list(np.moveaxis(lengths, -1, 0))
-        q_values = np.empty(lengths.shape)
-        for action in range(self.n_queues):
-            left = left_behind(model, columns, action)
-            # Customers beyond the grid cost at least this period's wait.
-            beyond = [np.maximum(x - n, 0) for x, n in zip(left, layout.limits, strict=True)]
-            on_grid = self._values[layout.index_after(columns, action)]
-            q_values[..., action] = on_grid + holding_cost(model, beyond)
-        return q_values
+        state, shape = self._read(states)
+        return self.look_up(state, np.ones(state.counts.shape, dtype=np.bool_))[0].reshape(shape)
 
     def priorities(self, lengths: Floats) -> Floats:
-        return -(self.q_values(lengths) + _tie_breaks(self._layout.model))
+        state, shape = self._read(lengths)
+        # What a busy server is told does not matter, so its values need not be worked out.
+        state = state._replace(
+            counts=state.counts * (state.busy == 0)[:, None], busy=0 * state.busy
+        )
+        return -(self.look_up(state)[0] + self._ties).reshape(shape)
+
+    def look_up(
+        self, state: State, wanted: Flags | bool = False, widen: bool = True
+    ) -> tuple[Floats, Flags]:
+        """A batch's Q-values, and for each state whether the best one and those `wanted` come
+        from a solved table. The rest are extrapolated."""
+        q_values, solved = self.values.q_values(state)
+        if solved.all():
+            return q_values, solved[:, 0]
+        best = q_values.argmin(axis=1)[:, None] == np.arange(self.n_queues)
+        unsure = (~solved & (best | wanted)).any(axis=1)
+        tried = 0
+        while unsure.any():
+            if tried == len(self._wider) and not (widen and self._widen(state.counts[unsure])):
+                break
+            wider = self._wider[tried]
+            rows = np.flatnonzero(unsure & (state.counts <= wider.reach).all(axis=1))
+            q_values[rows] = wider.q_values(State(*(field[rows] for field in state)))[0]
+            unsure[rows], tried = False, tried + 1
+        return q_values, ~unsure
+
+    def _widen(self, lengths: Floats) -> bool:
+        """Solves for all of these states at once, or else for the nearest, if that is in reach."""
+        reach, model = self.values.reach, self.values.layout.model
+        steps = np.ceil(np.log(np.maximum(lengths / reach, 1)) / np.log(_WIDENING) - 1e-12)
+        for corner in self._refused:
+            steps = steps[(steps < corner).any(axis=1)]
+        if not len(steps):
+            return False
+        for step in (steps.max(axis=0), *sorted(np.unique(steps, axis=0), key=np.sum)):
+            if any((step >= corner).all() for corner in self._refused):
+                continue
+            corner = np.ceil(reach * _WIDENING**step)
+            try:
+                self._effort.check_entries(corner.max())
+                far = replace(model, start=corner.astype(int).tolist())
+                values = solve_on(far, truncation.first_limits(far, self._effort), self._effort)[1]
+            except TooLargeError:
+                self._refused.append(step)
+            else:
+                self._wider.append(replace(values, reach=corner))
+                return True
+        return False
+
+    def _read(self, observations: ArrayLike) -> tuple[State, tuple[int, ...]]:
+        seen, own = np.asarray(observations, dtype=np.float64), View(self.values.layout.model)
+        if own.hides_phase and seen.shape[-1:] == (own.width,):
+            raise ValueError(
+                "the floor's policy must see the phase, which this model hides; use Belief(model), "
+                "or the same model with hidden=False"
+            )
+        if not np.all(np.isfinite(seen) & (seen >= 0) & (seen == np.floor(seen))):
+            raise ValueError("a state holds queue lengths: whole numbers, none negative")
+        shape = self.view.read(seen).counts.shape
+        return self.view.read(seen.reshape(-1, self.view.width)), shape
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The optimum, and the cost of `policy`, both lie within `error_bound` of `cost`."""
+    """The optimum, and the cost of `policy`, both lie within `error_bound` of `cost`.
+
+    With hidden phases it is the floor: the optimum of the same model with the phase shown.
+    """
 
     cost: float
     error_bound: float
     policy: OptimalPolicy = field(repr=False)
 
     def q_values(self, states: ArrayLike) -> Floats:
-        """The cost of serving each queue in each state, and acting optimally afterwards.
+        """The cost of each action at each observation, and of acting optimally afterwards.
 
-        These are tight on the states that the optimal policy reaches. Far beyond those they
-        are lower bounds; to get a bounded answer there, solve with that state as `start`.
+        A state far from the usual ones takes another solve. Where that would be too large, the
+        values are extrapolated, as docs/baselines.md describes.
         """
         return self.policy.q_values(states)
 
 
-def solve(model: QueueModel) -> Solution:
-    """The optimal policy and its cost from the model's start, to 1e-6 relative.
+def solve(model: QueueModel, *, tolerance: float = 1e-6) -> Solution:
+    """The optimal policy and its cost from the model's start, to a relative `tolerance`.
 
     Raises `TooLargeError` past the sizes in docs/baselines.md.
     """
-    _refuse_long_overload(checked_model(model))
-    opening = truncation.opening_decision(model, Asker(CAW(model), View(model)))
-    result, policy = truncation.on_growing_grids(model, opening, FULL_EFFORT, _solve_on)
-    return Solution(result.cost, result.error_bound, policy)
+    return solve_within(checked_model(model), effort_for(tolerance))
 
 
-def _refuse_long_overload(model: QueueModel) -> None:
+def solve_within(model: QueueModel, effort: Effort) -> Solution:
+    _refuse_long_overload(model, effort)
+    opener = None if model.start is None else Asker(CAW(model), View(model))
+    result, values = solve_on(model, truncation.first_limits(model, effort, opener), effort)
+    return Solution(result.cost, result.error_bound, OptimalPolicy(values, effort))
+
+
+def solve_on(
+    model: QueueModel, limits: Sequence[int], effort: Effort, known: Values | None = None
+) -> tuple[Evaluation, Values]:
+    """Begins with these limits, and from the values `known` on a smaller grid."""
+
+    def attempt(grid: Grid) -> tuple[truncation.Attempt, Values]:
+        nonlocal known
+        outcome, known = _iterate(grid, known)
+        return outcome, known
+
+    return truncation.on_growing_grids(model, limits, effort, attempt)
+
+
+def _refuse_long_overload(model: QueueModel, effort: Effort) -> None:
     """The backlog grows until the discount hides it, and may be left in any of the queues."""
-    if model.capacity is None or not model.overloaded:
+    if not model.overloaded:
         return
-    periods, total = horizon(model, FULL_EFFORT.tolerance), sum(model.rates)
-    backlog = (total - model.capacity) * periods + 3 * (total * periods) ** 0.5
+    periods, total = horizon(model, effort.tolerance), model.dynamics.mean_rates.sum()
+    backlog = total * (1 - 1 / model.dynamics.load) * periods + 3 * (total * periods) ** 0.5
     # Policy iteration was measured to visit each state about 60 times a period of the horizon.
-    if backlog > (FULL_EFFORT.max_work / (60 * periods)) ** (1 / model.n_queues):
+    if backlog > (effort.max_work / (60 * periods)) ** (1 / model.n_queues):
         raise too_large(
             f"the system is overloaded, and a backlog of about {backlog:,.0f} is too large to "
             "solve exactly"
         )
 
 
-def _solve_on(grid: Grid) -> tuple[truncation.Attempt, OptimalPolicy]:
+def _iterate(grid: Grid, known: Values | None) -> tuple[truncation.Attempt, Values]:
     model, layout = grid.model, grid.layout
-    allowed = _residual_allowed(model)
-    # Greedy on these values is the CAW rule, which is a good place to begin.
-    values = layout.weighted_lengths(model.unit_costs * service_intervals(model))
+    allowed, ties = _residual_allowed(model, grid.effort), _tie_breaks(model, grid.effort)
+    if known is None:
+        # Greedy on these values is the CAW rule, which is a good place to begin.
+        values = layout.weighted_lengths(model.unit_costs * service_intervals(model))
+    else:
+        values = known.extended_to(layout)
     chain = None
     while True:
-        actions, best = _greedy(grid, values)
+        actions, best = _greedy(grid, values, ties)
         if chain is None or not np.array_equal(actions, chain.decisions):
             chain = Chain(grid, actions)
-        seen_values = grid.row_means(best)
-        residual = float(np.abs(grid.costs + model.gamma * grid.expect(seen_values) - values).max())
+        improved = grid.costs + grid.expect(grid.row_means(best))
+        values[layout.opening] = improved[layout.opening]
+        residual = float(np.abs(improved - values).max())
         # Stopping on the residual, not on an unchanged policy, cannot cycle on ties.
         if residual <= allowed:
             break
         values = chain.values(values, max(allowed / 2, residual * (1 - model.gamma) / 10))
 
-    policy = OptimalPolicy(layout, values)
-    opening = truncation.opening_decision(model, Asker(policy, View(model)))
-    attempt = truncation.measure(chain, opening)
-    if model.start is None:
-        promised = grid.expect(seen_values)[0]
-    else:
-        promised = policy.q_values(model.start).min()
+    attempt = truncation.measure(chain)
     # The truncated system is never dearer than the real one, so this is below the optimum.
-    lower_bound = promised - residual / (1 - model.gamma)
+    lower_bound = values[layout.opening] - residual / (1 - model.gamma)
     error_bound = max(attempt.error_bound, float(attempt.cost - lower_bound))
-    return replace(attempt, error_bound=error_bound), policy
+    return replace(attempt, error_bound=error_bound), Values.of(grid, values, attempt.visits)
 
 
-def _greedy(grid: Grid, values: Floats) -> tuple[Ints, Floats]:
+def _greedy(grid: Grid, values: Floats, ties: Floats) -> tuple[Ints, Floats]:
     """`OptimalPolicy`'s action at each seen state, and the lowest value there."""
-    lowest = values.take(grid.successors[0])
+    q_values = grid.q_values(values)
+    lowest = next(q_values)
     best, actions = lowest.copy(), np.zeros(len(lowest), dtype=np.int64)
-    for action, tie_break in list(enumerate(_tie_breaks(grid.model)))[1:]:
-        candidate = values.take(grid.successors[action])
+    for action, candidate in enumerate(q_values, start=1):
         np.minimum(lowest, candidate, out=lowest)
-        candidate += tie_break
+        candidate += ties[action]
         actions[candidate < best] = action
         np.minimum(best, candidate, out=best)
+    grid.charge(3 * grid.successors.size)
     return actions, lowest
 
 
-def _residual_allowed(model: QueueModel) -> float:
-    return truncation.ITERATION_SHARE * FULL_EFFORT.tolerance * model.arrival_cost
+def _residual_allowed(model: QueueModel, effort: Effort) -> float:
+    return truncation.ITERATION_SHARE * effort.tolerance * cost_floor(model) * (1 - model.gamma)
 
 
-def _tie_breaks(model: QueueModel) -> Floats:
+def _tie_breaks(model: QueueModel, effort: Effort) -> Floats:
     """Added to the Q-values, so that a tie goes to the lowest index and not to rounding."""
-    return np.arange(model.n_queues) * _residual_allowed(model) / (4 * model.n_queues)
+    return np.arange(model.n_queues) * _residual_allowed(model, effort) / (4 * model.n_queues)

@@ -1,13 +1,13 @@
 """Chooses a grid, bounds what it leaves out, and grows it until that bound is small.
 
-For any measure μ, a policy's true cost is μ · cost plus the residual of μ = first + γ Pᵀ μ
+For any measure μ, a policy's true cost is μ · cost plus the residual of μ = first + Pᵀ μ
 times the true values. Mass that leaves the grid is part of that residual, and no true value
 is above `cost_ceiling`. That gives one bound for the iteration and the truncation together.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
@@ -16,8 +16,8 @@ from baselines import accuracy
 from baselines.accuracy import Effort, Evaluation, cost_ceiling, cost_floor, too_large
 from baselines.mdp.chain import Chain
 from baselines.mdp.grid import Grid
-from baselines.mdp.layout import left_behind
 from baselines.policies.asking import Asker, as_probabilities
+from twoq_env.dynamics import State
 from twoq_env.model import Floats, QueueModel
 from twoq_env.scales import service_intervals
 
@@ -35,21 +35,22 @@ class Attempt:
     cost: float
     error_bound: float
     overflow_errors: Floats
+    visits: Floats = field(repr=False)
 
 
 def on_growing_grids(
     model: QueueModel,
-    opening: Floats,
+    limits: Sequence[int],
     effort: Effort,
     attempt: Callable[[Grid], tuple[Attempt, Result]],
 ) -> tuple[Evaluation, Result]:
-    """`opening` is the likely first decision, as probabilities."""
     if model.gamma > MAX_GAMMA:
         raise too_large(f"exact answers need a gamma of at most {MAX_GAMMA}")
-    limits = _first_limits(model, opening, effort)
-    work_done = 0.0
+    work_done, pace = 0.0, 0.0
     while True:
         grid = Grid(model, limits, effort)
+        # Refuse now if this grid could not be finished even in as many steps as the last.
+        effort.check_work(work_done + pace * grid.step_work)
         grid.work_done = work_done
         outcome, result = attempt(grid)
         allowed = _OVERFLOW_SHARE * effort.tolerance * outcome.cost
@@ -57,68 +58,75 @@ def on_growing_grids(
             return Evaluation(outcome.cost, outcome.error_bound), result
         # If all the mass overflowed in every period, the error would be about this.
         worst = 4 * outcome.cost / (1 - model.gamma) ** 2
-        grown = [
+        limits = [
             _grown(limit, error / worst, allowed / model.n_queues / worst)
             for limit, error in zip(limits, outcome.overflow_errors, strict=True)
         ]
-        # Refuse now if the next grid could not be finished even at this one's pace.
-        growth = math.prod(grown) / math.prod(limits)
-        effort.check_work(grid.work_done + (grid.work_done - work_done) * growth)
-        limits, work_done = grown, grid.work_done
+        work_done, pace = grid.work_done, (grid.work_done - work_done) / grid.step_work
+        effort = grid.effort
         del grid, result
 
 
-def opening_decision(model: QueueModel, asker: Asker) -> Floats:
-    """The decision at a fixed start. A random start is among the grid's seen states."""
-    if model.start is None:
-        return np.zeros(model.n_queues)
-    start = np.array([model.start], dtype=np.float32)
-    return np.asarray(as_probabilities(asker.at(start), model.n_queues)[0])
-
-
-def measure(chain: Chain, opening: Floats) -> Attempt:
-    """The chain's cost from the model's start, and how far the true cost can be from it."""
-    grid, model = chain.grid, chain.grid.model
-    layout = grid.layout
-    awaiting_arrivals, first = np.zeros((2, layout.size))
-    overflow_errors = np.zeros(model.n_queues)
-    if model.start is None:
-        awaiting_arrivals[0] = 1  # the empty system
-        first = chain.advance(awaiting_arrivals)
-    else:
-        start = list(np.array(model.start))
-        ceiling = cost_ceiling(model, model.unit_costs @ model.start)
-        for action in range(model.n_queues):
-            first[layout.index_after(start, action)] += opening[action]
-            outside = np.array(left_behind(model, start, action)) > layout.limits
-            overflow_errors += opening[action] * ceiling * outside
-
-    allowed = ITERATION_SHARE * grid.effort.tolerance * cost_floor(model)
-    visits, iteration_error = chain.visits(first, cost_ceiling(model, grid.held), allowed)
-
-    # Given that arrivals leave the window or pass a limit, their mean is below this burst.
-    burst = np.array([spread.window.highest + 1 for spread in grid.spreads]) + model.rates
-    at_stake = cost_ceiling(model, grid.held + model.unit_costs @ burst)
-    at_stake *= awaiting_arrivals + model.gamma * np.abs(visits)
-    for queue, spread in enumerate(grid.spreads):
-        overflow_errors[queue] += at_stake @ spread.overflow_chance[layout.lengths_of(queue)]
-    tail_error = at_stake.sum() * sum(spread.window.dropped for spread in grid.spreads)
-    error_bound = iteration_error + tail_error + overflow_errors.sum()
-    return Attempt(float(visits @ grid.costs), float(error_bound), overflow_errors)
-
-
-def _first_limits(model: QueueModel, opening: Floats, effort: Effort) -> list[int]:
-    """Room for the arrivals between two services under a sensible policy."""
-    tail = accuracy.negligible_mass(model, effort.tolerance)
-    rates = np.array(model.rates)
-    means = rates * np.ceil(np.minimum(service_intervals(model), 30 / (1 - model.gamma)))
+def first_limits(model: QueueModel, effort: Effort, opener: Asker | None = None) -> list[int]:
+    """Room for the arrivals between two services under a sensible policy, and for what the
+    opener's first action leaves of a fixed start. Without an opener, for all of it."""
+    tail, dynamics = accuracy.negligible_mass(model, effort.tolerance), model.dynamics
+    peaks = dynamics.rates.max(axis=0)
+    waits = np.ceil(np.minimum(service_intervals(model), 30 / (1 - model.gamma)))
+    # A table's refill must fit, since nothing is charged for the part that does not.
+    means = peaks * np.maximum(waits, dynamics.services)
+    effort.check_entries(float(means.sum()))
     limits = np.array([accuracy.poisson_window(mean, tail).highest + 1 for mean in means])
     if model.start is not None:
-        start = list(np.array(model.start))
-        left = np.max([left_behind(model, start, int(a)) for a in np.flatnonzero(opening)], axis=0)
-        bursts = [accuracy.poisson_window(rate, tail).highest for rate in rates]
+        left = start = np.array(model.start)
+        if opener is not None:
+            decision = opener.at(opener.view.observe(State(start[None])))
+            left = _left_of_start(model)[as_probabilities(decision, len(start))[0] > 0].max(axis=0)
+        bursts = [accuracy.poisson_window(rate, tail).highest for rate in peaks]
         limits = np.maximum(limits, left + bursts)
     return [int(limit) for limit in limits]
+
+
+def measure(chain: Chain, first: Floats | None = None) -> Attempt:
+    """The chain's cost from the model's start, or from the measure `first`, and how far the
+    true cost can be from it."""
+    grid, model, layout = chain.grid, chain.grid.model, chain.grid.layout
+    if first is None:
+        first = np.zeros(layout.size)
+        first[layout.opening] = 1
+    ceilings = cost_ceiling(model, grid.held)
+    allowed = ITERATION_SHARE * grid.effort.tolerance * cost_floor(model)
+    # A huge start may be served at once, so the opening's own step is taken exactly.
+    opened, first = first[-1], np.append(first[:-1], 0)
+    first += opened * chain.opening_step()
+    visits, error_bound = chain.visits(first, ceilings, allowed)
+    visits[-1] = opened
+
+    overflow_errors = np.zeros(model.n_queues)
+    if model.start is not None:
+        opening = as_probabilities(chain.decisions[-1:], model.n_queues)[0]
+        overflow_errors += opened * ceilings[-1] * opening @ (_left_of_start(model) > layout.limits)
+    peaks = model.dynamics.rates.max(axis=0)
+    for table in layout.tables:
+        passage = grid.passage(table.periods)
+        windows = [spread.window for spread in passage.spreads]
+        # Given that arrivals leave a window or pass a limit, their mean is below this burst.
+        burst = passage.legs * np.array([w.highest + 1 for w in windows]) + table.periods * peaks
+        at_stake = cost_ceiling(model, grid.held[table.states] + model.unit_costs @ burst)
+        at_stake *= np.abs(visits[table.states])
+        overflow_errors += passage.overflows(at_stake.reshape(table.shape))
+        dropped = passage.legs * sum(window.dropped for window in windows)
+        error_bound += passage.discount * at_stake.sum() * dropped
+    error_bound += grid.start_dropped * cost_ceiling(model, model.unit_costs @ (3 * peaks + 40))
+    error_bound += overflow_errors.sum()
+    return Attempt(float(visits @ chain.costs), float(error_bound), overflow_errors, visits)
+
+
+def _left_of_start(model: QueueModel) -> Floats:
+    """By (action, queue), the part of a fixed start that the next table must hold."""
+    dynamics, start = model.dynamics, accuracy.mean_start(model)
+    at_once = dynamics.order(0, 0, np.arange(model.n_queues))[2] >= 0
+    return np.where(np.diag(at_once | dynamics.empties), dynamics.left(start), start)
 
 
 def _grown(limit: int, overflow: float, allowed: float) -> int:

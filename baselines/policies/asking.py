@@ -28,32 +28,6 @@ class Predictor(Protocol):
 Policy = Predictor | Callable[[Observations], ArrayLike]
 
 
-class Rule:
-    """A baseline that serves the queue of the highest priority. Ties go to the lowest index."""
-
-    def __init__(self, n_queues: int) -> None:
-        self.n_queues = n_queues
-
-    def priorities(self, lengths: Floats) -> Floats:
-        raise NotImplementedError
-
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: object = None,
-        episode_start: object = None,
-        deterministic: bool = True,
-    ) -> tuple[Ints, None]:
-        return self.priorities(checked_lengths(observation, self.n_queues)).argmax(axis=-1), None
-
-
-def checked_lengths(states: ArrayLike, n_queues: int) -> Floats:
-    lengths = np.asarray(states, dtype=np.float64)
-    if lengths.shape[-1:] != (n_queues,):
-        raise ValueError(f"a state holds {n_queues} queue lengths; got the shape {lengths.shape}")
-    return lengths
-
-
 class NeedsSimulationError(ValueError):
     """The policy keeps a memory or samples its actions, so only `simulate` can score it."""
 

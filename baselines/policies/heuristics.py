@@ -1,28 +1,110 @@
-"""Dispatch rules that look at the queues and need no solving."""
+"""Dispatch rules that look at the queues and need no solving.
+
+To add one, write its class and list it in `RULES`. Every command then ranks it.
+"""
+
+import math
 
 import numpy as np
+from scipy.special import pdtr
 
-from baselines.policies.asking import Rule
+from baselines.policies.rule import Rule
 from twoq_env.model import Floats, QueueModel
+from twoq_env.scales import usual_rates
+
+_WHITTLE_TABLE = 1 << 16
 
 
 class LongestQueue(Rule):
     """Serves the largest x."""
 
-    def __init__(self, model: QueueModel) -> None:
-        super().__init__(model.n_queues)
+    meaning = "serve the longest queue"
 
     def priorities(self, lengths: Floats) -> Floats:
-        return lengths
+        return self.view.read(lengths).counts
 
 
 class CAW(Rule):
     """The cost- and arrival-weighted index: serves the largest h · x² / λ."""
 
+    meaning = "serve the largest cost × length² / rate"
+
     def __init__(self, model: QueueModel) -> None:
-        super().__init__(model.n_queues)
+        super().__init__(model)
         # Rounding must not break a tie, so earlier queues get a few units in the last place.
         self._weights = model.unit_costs / model.rates * (1 - 1e-15 * np.arange(model.n_queues))
 
     def priorities(self, lengths: Floats) -> Floats:
-        return self._weights * lengths**2
+        return np.asarray(self._weights * self.view.read(lengths).counts ** 2)
+
+
+class Whittle(Rule):
+    """Serves the queue that would pay most for a service now, were it alone with a server for
+    hire. That price is h · Σ γ^t · E (x − arrivals in t periods)⁺."""
+
+    meaning = "serve the queue that would pay most for a service now"
+
+    def __init__(self, model: QueueModel) -> None:
+        super().__init__(model)
+        if not self.applies(model):
+            raise ValueError(
+                "the Whittle index needs a model without a capacity, set-up times, service times "
+                "or phases; use CAW, or SetupIndex for set-up times"
+            )
+        self._known = np.full((model.n_queues, 0), np.nan)
+
+    @staticmethod
+    def applies(model: QueueModel) -> bool:
+        return model.dynamics.plain
+
+    def priorities(self, lengths: Floats) -> Floats:
+        counts = np.maximum(self.view.read(lengths).counts, 0).astype(np.int64)
+        queues = np.broadcast_to(np.arange(self.n_queues), counts.shape)
+        # The last column is never filled, and stands for every length beyond the table.
+        missing = min(2 * counts.max(initial=0) + 2, _WHITTLE_TABLE) - self._known.shape[1]
+        if missing > 0:
+            self._known = np.pad(self._known, ((0, 0), (0, missing)), constant_values=np.nan)
+        prices = self._known[queues, np.minimum(counts, self._known.shape[1] - 1)]
+        if (unknown := np.isnan(prices)).any():
+            keys, places = np.unique(
+                (counts * self.n_queues + queues)[unknown], return_inverse=True
+            )
+            prices[unknown] = np.array([self._price(key) for key in keys.tolist()])[places]
+        return np.asarray(prices)
+
+    def _price(self, key: int) -> float:
+        model, (x, queue) = self.view.model, divmod(key, self.n_queues)
+        rate, gamma, reach = usual_rates(model)[queue], model.gamma, 9 * math.sqrt(x) + 40
+        # Until `first`, the arrivals surely stay below x, and after `last` they surely do not.
+        faded = 40 / (1 - gamma)
+        first, last = (int(min(max(0, x + side * reach) / rate, faded)) + 1 for side in (-1, 1))
+        means = rate * np.arange(last)
+        short = x - means
+        if x:
+            below = pdtr(x - 2, means[first:]) if x > 1 else 0
+            short[first:] = x * pdtr(x - 1, means[first:]) - means[first:] * below
+        price = float(model.unit_costs[queue] * (gamma ** np.arange(last) @ np.maximum(short, 0)))
+        if x < self._known.shape[1] - 1:
+            self._known[queue, x] = price
+        return price
+
+
+class SetupIndex(Rule):
+    """TODO"""
+
+    meaning = "weigh each queue against the time that it takes to get there"
+
+    @staticmethod
+    def applies(model: QueueModel) -> bool:
+        return not model.dynamics.immediate
+
+    def priorities(self, lengths: Floats) -> Floats:
+        return self.view.read(lengths).counts
+
+
+RULES: dict[str, type[Rule]] = {
+    "longest-queue": LongestQueue,
+    "caw": CAW,
+    "whittle": Whittle,
+    "setup-index": SetupIndex,
+}

@@ -3,10 +3,13 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from baselines.accuracy import FULL_EFFORT
+from twoq_env.dynamics import NOBODY
 from twoq_env.model import Ints, QueueModel, whole_number
 
 
@@ -33,10 +36,25 @@ class Timetable:
         return hash((self.lead_in, self.cycle))
 
     def actions(self, periods: ArrayLike) -> Ints:
-        """The queue served in each of these periods."""
+        """The queue of each of these services, counted from 0. Unless the model has set-up or
+        service times, a service is a period."""
         periods, lead = np.asarray(periods), len(self.lead_in)
         places = np.where(periods < lead, periods, lead + (periods - lead) % len(self.cycle))
         return np.array(self.lead_in + self.cycle, dtype=np.int64)[places]
+
+    def by_period(self, model: QueueModel) -> tuple[Ints, Ints]:
+        """A lead-in and a cycle of periods: the queue whose customers leave in each, or -1."""
+        check_fits(self, model)
+        dynamics = model.dynamics
+        # The first lap may begin with another set-up than the later ones.
+        settled = len(self.lead_in) + (len(self.cycle) if dynamics.setups.any() else 0)
+        queues = self.actions(np.arange(settled + len(self.cycle)))
+        setups = dynamics.setups[queues] * (np.diff(queues, prepend=0) != 0)
+        begins = np.append(0, (setups + dynamics.services[queues]).cumsum())
+        FULL_EFFORT.check_entries(4 * begins[-1] * model.n_queues)
+        served = np.full(begins[-1], NOBODY)
+        served[begins[:-1] + setups] = queues
+        return served[: begins[settled]], served[begins[settled] :]
 
     def predict(
         self,
@@ -45,11 +63,22 @@ class Timetable:
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[Ints, tuple[Ints]]:
-        """Counts periods in `state`, as a recurrent policy would: pass back what it returns."""
-        periods = np.zeros(np.shape(observation)[:-1], np.int64) if state is None else state[0]
+        """Counts services in `state`, as a recurrent policy would: pass back what it returns.
+
+        It waits while the observation shows a busy server. To find those columns it assumes
+        that it serves the model's last queue; `simulate` and `evaluate` need no such guess.
+        """
+        seen, n = np.asarray(observation), 1 + max(self.lead_in + self.cycle)
+        done = np.zeros(seen.shape[:-1], np.int64) if state is None else state[0]
         if episode_start is not None:
-            periods = np.where(np.reshape(episode_start, periods.shape), 0, periods)
-        return self.actions(periods), (periods + 1,)
+            done = np.where(np.reshape(episode_start, done.shape), 0, done)
+        busy: Any = False
+        if seen.shape[-1] > 2 * n:
+            there = (seen[..., n : 2 * n] == np.eye(n)[self.actions(np.maximum(done - 1, 0))]).all(
+                -1
+            )
+            busy = there & (seen[..., 2 * n] > 0) & (done > 0)
+        return self.actions(done - busy), (done + 1 - busy,)
 
     def describe(self, names: Sequence[str] | None = None) -> str:
         """Such as "repeat 1 x3, 0", by queue number or by name."""

@@ -1,33 +1,44 @@
 """The practitioner's answers: which timetable to run, and what watching the queues would save."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import permutations, product
 
 import numpy as np
 
 from baselines.mdp.optimum import Solution
 from baselines.scoring.simulation import Interval
-from baselines.scoring.yardstick import BEST_TIMETABLES, Yardstick, best_of
+from baselines.scoring.yardstick import BEST_TIMETABLES, HEURISTICS, Yardstick, best_of
 from baselines.timetables import cyclic
 from baselines.timetables.cost import long_run_cost
 from baselines.timetables.search import BestTimetable, best_timetable
-from twoq_env.model import QueueModel
+from twoq_env.dynamics import State
 from twoq_env.scales import length_ranges
+from twoq_env.view import View
 
 _RULE_ROWS = 16
 
 
 @dataclass(frozen=True)
 class SwitchingRule:
-    """For each (x, y): when `slow` holds x, serve it if `fast` holds fewer than y."""
+    """For each (x, y): when `slow` holds x, serve it if `fast` holds fewer than y. A y of None
+    means at all usual lengths. Where the server has a position, `slow` is that queue.
+
+    It holds in this phase, with any further queues empty. Unless it is `whole`, the optimal
+    policy has exceptions at longer lengths.
+    """
 
     slow: int
     fast: int
-    thresholds: list[tuple[int, int]]
+    thresholds: list[tuple[int, int | None]]
+    phase: int | None = None
+    whole: bool = True
 
 
 @dataclass(frozen=True)
 class Advice:
-    """`saving` is the share of the timetable's cost that the policy `live_policy` saves."""
+    """`saving` is the share of the timetable's cost that the policy `live_policy` saves. A model
+    whose state is the lengths alone has one `rule`, and any other a list of `rules`."""
 
     timetable: BestTimetable
     long_run_cost: float | None
@@ -36,40 +47,61 @@ class Advice:
     saving: float
     saving_interval: Interval | None
     rule: SwitchingRule | None
+    rules: list[SwitchingRule]
 
 
 def advise(yardstick: Yardstick) -> Advice:
-    model, timetable = yardstick.model, best_timetable(yardstick.model)
+    model, view, timetable = yardstick.model, yardstick.view, best_timetable(yardstick.model)
     row = best_of(yardstick.rows, BEST_TIMETABLES)
+    # Nobody can run the floor's policy.
+    live = best_of(yardstick.rows, HEURISTICS if view.hides_phase else (yardstick.reference,))
     interval = None
-    if row.gap_interval is not None:
-        low, high = (gap / (1 + gap) for gap in row.gap_interval)
-        interval = (low, high)
+    if row.gap_interval is not None or live.gap_interval is not None:
+        ours, theirs = (each.gap_interval or (each.gap, each.gap) for each in (live, row))
+        interval = (1 - (1 + ours[1]) / (1 + theirs[0]), 1 - (1 + ours[0]) / (1 + theirs[1]))
+    rules = []
+    if yardstick.solution is not None and not view.hides_phase:
+        rules = list(_switching_rules(view, yardstick.solution))
+    rule = None
+    if rules and view.width == model.n_queues:
+        only = rules.pop()
+        within = [(x, y) for x, y in only.thresholds if y]
+        rule = replace(only, thresholds=list(within)) if within and only.whole else None
     return Advice(
         timetable=timetable,
-        long_run_cost=long_run_cost(model, timetable) if model.capacity is None else None,
+        long_run_cost=long_run_cost(model, timetable),
         k_star=cyclic.k_star(model) if cyclic.has_closed_form(model) else None,
-        live_policy=yardstick.reference,
-        saving=row.gap / (1 + row.gap),
+        live_policy=live.name,
+        saving=1 - (1 + live.gap) / (1 + row.gap),
         saving_interval=interval,
-        rule=_switching_rule(model, yardstick.solution),
+        rule=rule,
+        rules=rules,
     )
 
 
-def _switching_rule(model: QueueModel, best: Solution | None) -> SwitchingRule | None:
-    """None unless the optimal policy is a threshold over the usual lengths."""
-    if best is None or model.n_queues > 2:
-        return None
-    slow = int(model.cost_rates.argmin())
-    fast = 1 - slow
-    reach = length_ranges(model)
-    lengths = np.arange(0, reach[slow], -(-reach[slow] // _RULE_ROWS))
-    states = np.zeros((len(lengths), 2 * reach[fast], 2))
-    states[..., slow], states[..., fast] = lengths[:, None], np.arange(2 * reach[fast])
-    serves_slow = best.policy.predict(states)[0] == slow
-    counts = serves_slow.sum(axis=1)
-    within = (counts > 0) & (counts < 2 * reach[fast])
-    if not (within.any() and np.array_equal(serves_slow, states[..., fast] < counts[:, None])):
-        return None
-    thresholds = zip(lengths[within].tolist(), counts[within].tolist(), strict=True)
-    return SwitchingRule(slow, fast, list(thresholds))
+def _switching_rules(view: View, best: Solution) -> Iterator[SwitchingRule]:
+    model, dynamics, reach = view.model, view.model.dynamics, length_ranges(view.model)
+    if dynamics.timed:
+        pairs = list(permutations(range(model.n_queues), 2))
+    else:
+        slow = int(model.cost_rates.argmin())
+        pairs = [(slow, 1 - slow)] if model.n_queues == 2 else []
+    for phase, (own, other) in product(view.sample_phases(), pairs):
+        lengths = np.arange(0, reach[own], -(-reach[own] // _RULE_ROWS))
+        refill = dynamics.rates[phase, own] * dynamics.services[own]
+        if model.n_queues > 2:
+            lengths = np.array([round(refill)])
+        elif dynamics.timed and dynamics.empties:  # it has just served its own queue
+            lengths = np.unique(np.linspace(0, refill + 3 * refill**0.5 + 1, 10).astype(int))
+        counts = np.zeros((len(lengths), 2 * reach[other], model.n_queues))
+        counts[..., own], counts[..., other] = lengths[:, None], np.arange(2 * reach[other])
+        actions = best.policy.predict(view.observe(State(counts, own, 0, phase)))[0]
+        leaves = actions == other
+        firsts = [int(row.argmax()) if row.any() else None for row in leaves]
+        yield SwitchingRule(
+            own,
+            other,
+            list(zip(lengths.tolist(), firsts, strict=True)),
+            None if model.phases is None else phase,
+            whole=bool((leaves[:, 1:] >= leaves[:, :-1]).all()),
+        )

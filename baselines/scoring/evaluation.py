@@ -1,46 +1,70 @@
 """Exact scoring: the true discounted cost of a policy, with an error bound."""
 
-from baselines.accuracy import FULL_EFFORT, Effort, Evaluation
+from dataclasses import replace
+
+import numpy as np
+
+from baselines.accuracy import Effort, Evaluation, effort_for
 from baselines.mdp import truncation
 from baselines.mdp.chain import Chain
 from baselines.mdp.grid import Grid
-from baselines.policies.asking import Asker, Policy, joined
+from baselines.policies.asking import Asker, Decisions, Policy, joined
 from baselines.policies.timetable import Timetable
 from baselines.timetables.blind import blind_cost
 from baselines.timetables.cost import timetable_cost
-from twoq_env.model import QueueModel, checked_model
+from twoq_env.model import QueueModel
 from twoq_env.view import View
 
+_ASK_WORK = 100  # what asking a network about one state costs, counted as entries
+_DRIFT_SHARE = 0.2  # of the effort, for a policy that lets queues run away
 
-def evaluate(model: QueueModel, policy: Policy, blind: bool = False) -> Evaluation:
-    """The policy's cost from the model's start, to 1e-6 relative.
+
+def evaluate(
+    model: QueueModel, policy: Policy, blind: bool = False, *, tolerance: float = 1e-6
+) -> Evaluation:
+    """The policy's cost from the model's start.
 
     Args:
         model: The system.
         policy: A `Timetable`; anything with Stable-Baselines3's `predict`, which is asked for
-            deterministic actions; or a function from (n, queues) observations to n actions or
+            deterministic actions; or a function from a batch of n observations to n actions or
             to (n, queues) probabilities.
         blind: The policy observes ages in place of lengths.
+        tolerance: The relative error allowed. A looser one is quicker, and reaches further.
 
     Raises `TooLargeError` past the sizes in docs/baselines.md.
     """
-    return evaluate_within(checked_model(model), policy, blind, FULL_EFFORT)
+    return evaluate_within(View(model, blind), policy, effort_for(tolerance))
 
 
-def evaluate_within(model: QueueModel, policy: Policy, blind: bool, effort: Effort) -> Evaluation:
+def evaluate_within(view: View, policy: Policy, effort: Effort) -> Evaluation:
     if isinstance(policy, Timetable):
-        return timetable_cost(model, policy, effort)
-    asker = Asker(policy, View(model, blind))
-    if blind:
-        return blind_cost(model, asker, effort)
-    opening = truncation.opening_decision(model, asker)
+        return timetable_cost(view.model, policy, effort)
+    asker = Asker(policy, view)
+    if view.blind:
+        return blind_cost(asker, effort)
 
     def attempt(grid: Grid) -> tuple[truncation.Attempt, None]:
-        tables = []
-        for states in grid.seen_states():
-            asker.refuse_sampling(states)
-            tables.append(asker.at(states))
-        decisions = joined(tables, model.n_queues)
-        return truncation.measure(Chain(grid, decisions), opening), None
+        return follow(asker, grid, effort)[0], None
 
-    return truncation.on_growing_grids(model, opening, effort, attempt)[0]
+    limits = truncation.first_limits(view.model, effort, asker)
+    return truncation.on_growing_grids(view.model, limits, effort, attempt)[0]
+
+
+def follow(asker: Asker, grid: Grid, effort: Effort) -> tuple[truncation.Attempt, Chain]:
+    """The policy's chain on this grid, and its cost."""
+    grid.charge(_ASK_WORK * len(grid.chances))
+    tables: list[Decisions] = []
+    for block in grid.blocks:
+        if block.free:
+            observations = asker.view.observe(block.state())
+            tables.append(asker.at(observations))
+            if block is not grid.blocks[-1]:
+                asker.refuse_sampling(observations)
+        else:
+            tables.append(np.full(block.seen.stop - block.seen.start, block.position))
+    chain = Chain(grid, joined(tables, grid.model.n_queues))
+    attempt = truncation.measure(chain)
+    if attempt.error_bound > attempt.cost:
+        grid.effort = replace(effort, max_work=_DRIFT_SHARE * effort.max_work)
+    return attempt, chain

@@ -1,15 +1,18 @@
 """Estimates by simulation, for systems too large to score exactly and as a cross-check."""
 
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 from scipy.special import stdtrit
 
 from baselines.accuracy import horizon
+from baselines.mdp.optimum import Solution
 from baselines.policies.asking import Asker, Policy, as_actions
 from baselines.policies.timetable import Timetable, check_fits
-from twoq_env import QueueVectorEnv
-from twoq_env.model import Floats, QueueModel, checked_model, whole_number
+from twoq_env.dynamics import State
+from twoq_env.lanes import Lanes
+from twoq_env.model import Floats, Ints, QueueModel, whole_number
 from twoq_env.view import View
 
 Interval = tuple[float, float]
@@ -18,6 +21,8 @@ _LANES = 4096
 _OVERHEAD_LANES = 1000  # what the calls of one step cost, counted as lanes
 _MAX_STEPS = 1e10
 _CUT_OFF = 1e-6  # the most, relative to the cost, that ending the episodes can leave out
+_UNSOLVED_SHARE = 1e-5  # of the discounted time, in states whose Q-values are extrapolated
+_FADED = _UNSOLVED_SHARE / 10  # a discount at which no further solve is worth while
 
 
 @dataclass(frozen=True)
@@ -30,15 +35,25 @@ class Estimate:
 
 
 def simulate(
-    model: QueueModel, policy: Policy, episodes: int = 10_000, seed: int = 0, blind: bool = False
+    model: QueueModel,
+    policy: Policy,
+    episodes: int = 10_000,
+    seed: int = 0,
+    blind: bool = False,
+    *,
+    optimum: Solution | None = None,
 ) -> Estimate:
-    """Estimates what `evaluate` computes, through the vector environment.
+    """Estimates what `evaluate` computes, also for a policy with a memory.
 
     The same seed and number of episodes give every policy the same arrivals, so their
     `samples` can be compared in pairs.
+
+    Given `optimum=solve(model)`, each sample is the optimum plus what the episode's actions
+    lost against it. That has the same mean, and far less noise for a good policy. A policy that
+    strays beyond where the optimum can be solved gets the plain estimate.
     """
-    episodes = whole_number("episodes", episodes, least=2)
-    periods = horizon(checked_model(model), _CUT_OFF)
+    view, episodes = View(model, blind), whole_number("episodes", episodes, least=2)
+    periods = horizon(model, _CUT_OFF)
     if periods * (episodes + _OVERHEAD_LANES) > _MAX_STEPS:
         raise ValueError(
             f"at gamma {model.gamma} an episode needs {periods:,} periods, and {episodes:,} of "
@@ -46,15 +61,20 @@ def simulate(
         )
     if isinstance(policy, Timetable):
         check_fits(policy, model)
+    regret = None if optimum is None else _Regret(view, optimum, episodes)
     firsts = range(0, episodes, _LANES)
     streams = np.random.SeedSequence(whole_number("seed", seed, least=0)).spawn(len(firsts))
-    samples = np.concatenate(
-        [
-            _episode_costs(model, policy, blind, min(_LANES, episodes - first), stream)
-            for first, stream in zip(firsts, streams, strict=True)
-        ]
-    )
-    return Estimate(float(samples.mean()), mean_interval(samples), samples)
+    batches = [
+        _run(view, policy, min(_LANES, episodes - first), stream, regret)
+        for first, stream in zip(firsts, streams, strict=True)
+    ]
+    samples, losses = np.concatenate(batches, axis=1)
+    if optimum is None or regret is None or not regret.reliable:
+        return Estimate(float(samples.mean()), mean_interval(samples), samples)
+    samples = optimum.cost + losses
+    low, high = mean_interval(samples)
+    interval = (low - optimum.error_bound, high + optimum.error_bound)
+    return Estimate(float(samples.mean()), interval, samples)
 
 
 def mean_interval(samples: Floats) -> Interval:
@@ -70,14 +90,47 @@ def paired_gap(estimate: Estimate, reference: Estimate) -> tuple[float, Interval
     return ratio - 1, (ratio - 1 + low, ratio - 1 + high)
 
 
-def _episode_costs(
-    model: QueueModel, policy: Policy, blind: bool, lanes: int, stream: np.random.SeedSequence
+class _Regret:
+    """What each action loses: its optimal Q-value, less the least."""
+
+    def __init__(self, view: View, optimum: Solution, episodes: int) -> None:
+        if not isinstance(optimum, Solution) or optimum.policy.view != view.whole:
+            raise ValueError("optimum must be solve(model), for the model that is simulated")
+        self._policy = optimum.policy
+        self._allowance = _UNSOLVED_SHARE * episodes / (1 - view.model.gamma)
+
+    @property
+    def reliable(self) -> bool:
+        return self._allowance > 0
+
+    def of(self, state: State, actions: Ints, discount: float) -> Floats:
+        losses, free = np.zeros(len(actions)), np.flatnonzero(state.busy == 0)
+        if self.reliable and len(free):
+            asked = State(state.counts[free], *(f[free] for f in np.broadcast_arrays(*state[1:])))
+            taken = actions[free, None] == np.arange(state.counts.shape[1])
+            q_values, solved = self._policy.look_up(asked, taken, widen=discount > _FADED)
+            self._allowance -= discount * np.count_nonzero(~solved)
+            losses[free] = discount * (q_values[taken] - reduce(np.minimum, q_values.T))
+        return losses
+
+
+def _run(
+    view: View, policy: Policy, n: int, stream: np.random.SeedSequence, regret: _Regret | None
 ) -> Floats:
-    asker = Asker(policy, View(model, blind))
-    envs = QueueVectorEnv(model, lanes, blind=blind, max_episode_steps=-1)
+    """Each episode's cost, and its losses."""
+    asker, lanes = Asker(policy, view), Lanes(view, n)
     # A random policy has its own stream, so that it cannot disturb the arrivals.
-    envs.np_random, choices = (np.random.default_rng(child) for child in stream.spawn(2))
-    observations, info = envs.reset()
-    for _ in range(horizon(model, _CUT_OFF)):
-        observations, _, _, _, info = envs.step(as_actions(asker.in_episode(observations), choices))
-    return np.asarray(info["discounted_cost"])
+    arrivals, choices = (np.random.default_rng(child) for child in stream.spawn(2))
+    lanes.streams.use(arrivals)
+    lanes.reset()
+    services, losses = np.zeros(n, dtype=np.int64), np.zeros(n)
+    for period in range(horizon(view.model, _CUT_OFF)):
+        if isinstance(policy, Timetable):
+            actions = policy.actions(services)
+            services += lanes.state.busy == 0
+        else:
+            actions = as_actions(asker.in_episode(lanes.observe()), choices)
+        if regret is not None:
+            losses += regret.of(lanes.state, actions, view.model.gamma**period)
+        lanes.step(actions)
+    return np.array([lanes.discounted_costs, losses])

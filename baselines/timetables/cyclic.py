@@ -40,15 +40,14 @@ def cyclic_cost(model: QueueModel, k: int) -> float:
 
 
 def has_closed_form(model: QueueModel) -> bool:
-    return model.n_queues == 2 and model.capacity is None
+    return model.n_queues == 2 and model.dynamics.plain
 
 
 def slow_and_fast(model: QueueModel) -> tuple[int, int]:
     if not has_closed_form(model):
-        found = "a capacity" if model.n_queues == 2 else f"{model.n_queues} queues"
         raise ValueError(
-            f"the paper's closed forms hold for two queues without a capacity, and this model has "
-            f"{found}; use evaluate(model, Timetable(...)) or best_timetable(model)"
+            "the paper's closed forms hold for two queues without a capacity, set-up times, "
+            "service times or phases; use evaluate(model, Timetable(...)) or best_timetable(model)"
         )
     slow = int(model.cost_rates.argmin())
     return slow, 1 - slow

@@ -9,7 +9,7 @@ import numpy as np
 from baselines.accuracy import Effort
 from baselines.policies.timetable import Timetable, round_robin
 from baselines.timetables import cyclic
-from baselines.timetables.age_problem import proven_timetable
+from baselines.timetables.age_problem import best_on_ages
 from baselines.timetables.cost import timetable_cost
 from twoq_env.model import Floats, QueueModel, checked_model
 from twoq_env.scales import service_intervals
@@ -18,6 +18,7 @@ _MAX_CYCLE = 400
 _LENGTHS_TRIED = 40
 _ROTATIONS_TRIED = 32
 _SWAP_ROUNDS = 4
+_SWAP_WORK = 5e7
 _SCREENING = Effort(tolerance=1e-3)
 
 
@@ -39,14 +40,16 @@ class BestTimetable(Timetable):
 
 @lru_cache(maxsize=32)
 def best_timetable(model: QueueModel) -> BestTimetable:
-    """The best policy that ignores the queues. Check `.proven`: with a capacity, or with many
-    queues, it is only the best of those tried."""
-    lower_bound = float(np.sqrt(checked_model(model).cost_rates).sum() ** 2 / 2)
-    proven = None
+    """The best policy that ignores the queues. Check `.proven`: with a capacity, random phases
+    or many queues, it is only the best of those tried."""
+    dynamics, proven = checked_model(model).dynamics, None
     if cyclic.has_closed_form(model) and model.start is None:
         proven = cyclic.cyclic_timetable(model, cyclic.k_star(model))
-    elif model.capacity is None:
-        proven = proven_timetable(model)
+    elif dynamics.empties and dynamics.clockwork:
+        proven = best_on_ages(model)
+    # The square-root bound needs steady rates, so it is taken at the lowest.
+    least = model.unit_costs * dynamics.rates.min(axis=0) * dynamics.services
+    lower_bound = max(float(np.sqrt(least).sum() ** 2 / 2), model.arrival_cost)
     return BestTimetable(proven or _good_timetable(model), proven is not None, lower_bound)
 
 
@@ -58,41 +61,53 @@ def cheapest_rotation(model: QueueModel, timetable: Timetable) -> Timetable:
 
 
 def _good_timetable(model: QueueModel) -> Timetable:
-    best = _cheapest(model, _candidates(model))
-    if model.capacity is None:  # where scoring is a closed form, and so cheap
-        for _ in range(_SWAP_ROUNDS):
+    best, dynamics = _cheapest(model, _cycles(model)), model.dynamics
+    if dynamics.empties:  # where scoring is a closed form, and so cheap
+        work = len(best.cycle) * len(best.by_period(model)[1]) * model.n_queues
+        for _ in range(min(_SWAP_ROUNDS, int(_SWAP_WORK / work))):
             for place in range(len(best.cycle)):
                 best = _cheapest(model, [best, _swapped(best, place)])
-    return cheapest_rotation(model, best)
+    best = cheapest_rotation(model, best)
+    # Only the problem on ages can follow the phases. If it gave a proof, we would not be here.
+    if model.phases is not None and not (dynamics.empties and dynamics.clockwork):
+        best = _cheapest(model, [best, best_on_ages(model) or best])
+    return best
 
 
 def _cheapest(model: QueueModel, candidates: Iterable[Timetable]) -> Timetable:
-    if model.capacity is not None:
+    if not model.dynamics.empties:
         # Scoring takes as long as a backlog grows, so the search looks less far ahead.
-        model = replace(model, gamma=min(model.gamma, 0.9 if model.overloaded else 0.99))
+        visit = np.mean(model.dynamics.setups + model.dynamics.services)
+        gamma = (0.9 if model.overloaded else 0.99) ** (1 / visit)
+        model = replace(model, gamma=min(model.gamma, gamma))
     unique = dict.fromkeys(candidates)
     return min(unique, key=lambda each: timetable_cost(model, each, _SCREENING).cost)
 
 
-def _candidates(model: QueueModel) -> Iterator[Timetable]:
+def _cycles(model: QueueModel) -> Iterator[Timetable]:
     yield round_robin(model)
     if cyclic.has_closed_form(model):
         yield cyclic.cyclic_timetable(model, cyclic.k_star(model))
+    setups = model.dynamics.setups
     for shares in _share_rules(model):
-        longest = min(_MAX_CYCLE, max(12, 4 / shares.min()))
+        longest = min(_MAX_CYCLE, max(12, 4 / shares.min(), 4 * setups.sum()))
         for length in np.unique(np.geomspace(model.n_queues, longest, _LENGTHS_TRIED).round()):
             counts = np.maximum(1, np.round(shares * length)).astype(int)
-            yield _evenly_spread(counts // np.gcd.reduce(counts))
+            if setups.any():  # then it pays to finish a queue's services before moving on
+                yield Timetable(np.arange(model.n_queues).repeat(counts).tolist())
+            if model.dynamics.empties or not setups.any():
+                yield _evenly_spread(counts // np.gcd.reduce(counts))
 
 
 def _share_rules(model: QueueModel) -> Iterator[Floats]:
     """Each queue's share of the services: by the square-root rule, and with a capacity also
     what its load needs, plus a part of the slack."""
-    square_root = 1 / service_intervals(model)
-    yield square_root
-    if model.capacity is not None:
-        load = np.array(model.rates) / max(model.capacity, sum(model.rates))
-        yield load + (1 - load.sum()) * square_root
+    dynamics, often = model.dynamics, 1 / service_intervals(model)
+    yield often / often.sum()
+    if not dynamics.empties:
+        needed = dynamics.mean_rates / (dynamics.batch * max(1, dynamics.load))
+        shares = needed + max(0, 1 - dynamics.load) * often
+        yield np.maximum(shares, 1e-9) / shares.sum()
 
 
 def _evenly_spread(counts: np.ndarray) -> Timetable:

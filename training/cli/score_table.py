@@ -35,7 +35,7 @@ def model_warnings(yardstick: Yardstick) -> list[str]:
 def as_json(yardstick: Yardstick, rows: list[Row]) -> dict[str, Any]:
     return {
         "model": asdict(yardstick.model),
-        "blind": yardstick.blind,
+        "blind": yardstick.view.blind,
         "overloaded": yardstick.model.overloaded,
         "reference": yardstick.reference,
         "policies": [{**asdict(row), "exact": row.exact} for row in ranked(rows)],
@@ -56,7 +56,7 @@ def as_csv(yardstick: Yardstick, rows: list[Row]) -> list[dict[str, Any]]:
 
 
 def print_ranking(yardstick: Yardstick, rows: list[Row]) -> None:
-    display.say(wording.describe_model(yardstick.model, yardstick.blind))
+    display.say(wording.describe_model(yardstick.model, yardstick.view.blind))
     display.print_table(
         ("policy", "cost", f"gap to {yardstick.reference}", "score", "timetable"),
         (

@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 from baselines import CAW, Timetable, TooLargeError, evaluate, simulate, solve
-from baselines.accuracy import Effort
-from baselines.scoring.evaluation import evaluate_within
 from baselines.scoring.simulation import paired_gap
 from twoq_env import QueueModel
 
@@ -41,7 +39,7 @@ def test_a_starved_queue_costs_the_closed_form(model, blind):
 @pytest.mark.parametrize("capacity", [None, 5])
 def test_the_bound_holds_where_the_error_is_large(policy, tolerance, capacity):
     model = QueueModel((1, 3), 0.8, capacity=capacity)
-    rough = evaluate_within(model, policy, False, Effort(tolerance))
+    rough = evaluate(model, policy, tolerance=tolerance)
     assert abs(rough.cost - evaluate(model, policy).cost) <= rough.error_bound
     assert rough.error_bound <= tolerance * rough.cost
 

@@ -5,7 +5,7 @@ import pytest
 
 from baselines import Timetable, best_timetable, cyclic_cost, evaluate, optimal_k
 from baselines.policies.timetable import round_robin, same_cycle
-from baselines.timetables.age_problem import proven_timetable
+from baselines.timetables.age_problem import best_on_ages
 from baselines.timetables.cost import long_run_cost
 from baselines.timetables.cyclic import cyclic_timetable
 from twoq_env import QueueModel
@@ -44,7 +44,7 @@ def test_closed_forms_are_refused_where_they_do_not_hold(model):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_brute_force_never_beats_a_proven_timetable(seed):
+def test_brute_force_never_beats_a_best_on_ages(seed):
     rng, n = np.random.default_rng(seed), 2 + seed % 3
     start = rng.integers(15, size=n) if seed % 2 else None
     gamma = rng.choice([0.6, 0.9, 0.99])
@@ -62,7 +62,7 @@ def test_brute_force_never_beats_a_proven_timetable(seed):
 
 @pytest.mark.parametrize(("r", "gamma"), [(9, 0.99), (5, 0.6), (40, 0.9), (1.3, 0.8)])
 def test_the_problem_on_ages_rediscovers_theorem_1(r, gamma):
-    found = proven_timetable(QueueModel((1, r), gamma))
+    found = best_on_ages(QueueModel((1, r), gamma))
     assert same_cycle(found, Timetable([0] + [1] * optimal_k(r, gamma)))
 
 
@@ -73,7 +73,7 @@ def test_a_cycle_is_shown_at_its_cheapest_rotation(start):
     assert evaluate(model, cyclic_timetable(model, 9)).cost == min(costs)
 
 
-def test_many_queues_get_an_unproven_timetable_near_the_lower_bound():
+def test_many_queues_get_an_unbest_on_ages_near_the_lower_bound():
     model = QueueModel((0.25, 0.5, 0.75, 1, 2, 3, 4, 8))
     best = best_timetable(model)
     assert not best.proven
