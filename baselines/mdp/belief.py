@@ -62,6 +62,6 @@ class Belief:
         """Bayes' rule. The floors keep it defined on arrivals that the model rules out."""
         rates = self.view.model.dynamics.rates
         fit = np.maximum(arrivals, 0) @ np.log(np.maximum(rates, 1e-100)).T - rates.sum(axis=1)
-        logs = np.log(np.maximum(chances @ self._moves, 1e-300)) + fit
+        logs = np.log(np.maximum(np.asarray(chances @ self._moves), 1e-300)) + fit
         weights = np.exp(logs - logs.max(axis=1, keepdims=True))
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))

@@ -117,7 +117,8 @@ def measure(chain: Chain, first: Floats | None = None) -> Attempt:
         overflow_errors += passage.overflows(at_stake.reshape(table.shape))
         dropped = passage.legs * sum(window.dropped for window in windows)
         error_bound += passage.discount * at_stake.sum() * dropped
-    error_bound += grid.start_dropped * cost_ceiling(model, model.unit_costs @ (3 * peaks + 40))
+    rare_start = float(cost_ceiling(model, model.unit_costs @ (3 * peaks + 40)))
+    error_bound += grid.start_dropped * rare_start
     error_bound += overflow_errors.sum()
     return Attempt(float(visits @ chain.costs), float(error_bound), overflow_errors, visits)
 

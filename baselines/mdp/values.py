@@ -31,7 +31,7 @@ class Values:
         layout, reach = grid.layout, []
         for queue, limit in enumerate(layout.limits):
             lengths = layout.lengths_of(queue)
-            mean = visits @ lengths / max(visits @ (lengths > 0), 1e-9)
+            mean = float(visits @ lengths) / max(float(visits[lengths > 0].sum()), 1e-9)
             reach.append(min(max(1, (mean + limit) // 2), limit))
         return cls(layout, table, np.array(reach, dtype=np.float64), grid.tail)
 

@@ -90,16 +90,39 @@ class Whittle(Rule):
 
 
 class SetupIndex(Rule):
-    """TODO"""
+    """Stays at its queue until a trip to another is worth the time away.
 
-    meaning = "weigh each queue against the time that it takes to get there"
+    A trip to a queue that will hold x on arrival is worth h · x · (x + λ · service) / 2λ, about the
+    waiting that those customers have run up. Being away for D periods, there and back, costs
+    the present queue h · D · (2x + λD / 3). Of the trips that pay, it takes the one worth most a
+    period. With a capacity it also stays while a service would be 60% full.
+    """
+
+    meaning = "stay until another queue is worth the trip there and back"
 
     @staticmethod
     def applies(model: QueueModel) -> bool:
         return not model.dynamics.immediate
 
     def priorities(self, lengths: Floats) -> Floats:
-        return self.view.read(lengths).counts
+        view, dynamics, costs = self.view, self.view.model.dynamics, self.view.model.unit_costs
+        counts, position, _, phase = view.read(lengths)
+        usual = usual_rates(view.model)
+        rates = usual if view.hides_phase else np.maximum(dynamics.rates[phase], usual / 10)
+        found = counts + rates * dynamics.setups
+        worth = costs * found * (found + rates * dynamics.services) / (2 * rates)
+        trip = dynamics.setups + dynamics.services.astype(np.float64)
+        if not dynamics.timed:  # the server is nowhere, so it has nothing to stay for
+            return np.asarray(worth)
+
+        here = position[..., None] == np.arange(self.n_queues)
+        own, cost, rate, back = (
+            (here * each).sum(axis=-1, keepdims=True)
+            for each in (counts, costs, rates, dynamics.setups)
+        )
+        away = trip + back
+        pays = (worth > cost * away * (2 * own + rate * away / 3)) & (own < 0.6 * dynamics.batch)
+        return np.where(here, 0, np.where(pays, worth / trip, -1))
 
 
 RULES: dict[str, type[Rule]] = {

@@ -82,7 +82,7 @@ def explain_within(asker: Asker, optimum: Values | None, effort: Effort) -> Expl
     def attempt(grid: Grid) -> tuple[truncation.Attempt, tuple[Chain, Floats]]:
         outcome, chain = follow(asker, grid, effort)
         seen = grid.seen_visits(outcome.visits)
-        detours = sum(np.bincount(each, seen, grid.layout.size) for each in grid.successors)
+        detours = np.sum([np.bincount(s, seen, grid.layout.size) for s in grid.successors], axis=0)
         errors = truncation.measure(chain, _DETOURS * detours * (1 - model.gamma)).overflow_errors
         return replace(outcome, overflow_errors=outcome.overflow_errors + errors), (
             chain,

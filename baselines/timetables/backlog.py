@@ -52,7 +52,7 @@ class Backlog:
     def arrive(self, phases: Ints) -> None:
         laws, width = self._arrivals.probabilities, self.chances.shape[1]
         chances = np.zeros((len(phases), width + laws.shape[1] - 1))
-        for row in self.chances.any(axis=1).nonzero()[0]:
+        for row in np.flatnonzero(self.chances.any(axis=1)):
             chances[row] = np.convolve(self.chances[row], laws[phases[row]])
             self.work += width * laws.shape[1] // 10 + _ROW_WORK
         self.work += 3 * chances.size + _PERIOD_WORK
