@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from baselines.policies.agents.adapter import takes_masks
-from baselines.policies.agents.evidence import check_shapes, needs_statistics, shows_ages
+from baselines.policies.agents.evidence import check_shapes, shows_ages
+from baselines.policies.agents.statistics import needs_statistics
 from baselines.policies.asking import Asker
 from training.extras import require
 from twoq_env.model import QueueModel
@@ -26,12 +27,10 @@ _SIGNS = {
     "n_delta": "sb3_contrib.ARS",
     "cg_max_steps": "sb3_contrib.TRPO",
     "n_quantiles": "sb3_contrib.QRDQN",
-    "_last_lstm_states": "sb3_contrib.RecurrentPPO",
     "exploration_fraction": "stable_baselines3.DQN",
     "clip_range": "stable_baselines3.PPO",
     "vf_coef": "stable_baselines3.A2C",
 }
-_MASKABLE = "sb3_contrib.MaskablePPO"  # has PPO's settings, and a policy that takes masks
 
 
 def open_agent(
@@ -48,8 +47,11 @@ def open_agent(
         statistics: Its VecNormalize file, if that is not found beside the zip.
     """
     agent, view = _load(path, _algorithm_of(path)), View(model, blind)
-    if type(agent).__name__ == "PPO" and takes_masks(agent.policy):
-        agent = _load(path, _MASKABLE)
+    # These two have PPO's settings, so only their policies tell them apart.
+    if takes_masks(agent.policy):
+        agent = _load(path, "sb3_contrib.MaskablePPO")
+    elif hasattr(agent.policy, "lstm_actor"):
+        agent = _load(path, "sb3_contrib.RecurrentPPO")
     check_shapes(agent, view)
     if statistics is not None:
         agent._vec_normalize_env = _load_statistics(statistics, agent)
@@ -81,8 +83,8 @@ def _algorithm_of(path: Path) -> str:
         policy_module = settings["policy_class"]["__module__"]
     except (zipfile.BadZipFile, KeyError, TypeError, ValueError) as error:
         raise _unreadable(path, "it is not a whole Stable-Baselines3 zip") from error
-    if policy_module.startswith("sb3_contrib.common.maskable"):
-        return _MASKABLE
+    if policy_module.startswith("sb3_contrib"):
+        require("sb3-contrib")
     algorithm = next((name for sign, name in _SIGNS.items() if sign in settings), None)
     if algorithm is None or "target_entropy" in settings:
         raise ValueError(

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from baselines.policies.agents import evidence
-from baselines.policies.agents.effects import BY_HAND
+from baselines.policies.agents import evidence, statistics
 from baselines.policies.agents.networks import Network, is_network
 from baselines.policies.agents.notes import say_once
-from baselines.policies.agents.probe import Wiring, applied, wiring_of
-from baselines.policies.agents.stack import stack_of
-from baselines.policies.agents.taps import Array
+from baselines.policies.agents.wrappers.effects import BY_HAND
+from baselines.policies.agents.wrappers.probe import Wiring, applied, wiring_of
+from baselines.policies.agents.wrappers.stack import stack_of
+from baselines.policies.agents.wrappers.taps import Array
 from twoq_env.model import Observations
 from twoq_env.view import View
 
@@ -36,7 +36,7 @@ class Adapter:
         self._agent, self._view, self._masked = agent, view, takes_masks(agent)
         self._ceiling: Array | int | None = None
         self._assumed: list[str] = []
-        venv = agent.get_env() if hasattr(agent, "get_env") else None
+        venv = agent.get_env() if hasattr(agent, "_last_obs") else None
         if venv is None:
             self._read_agent()
         else:
@@ -66,10 +66,10 @@ class Adapter:
     def _read_agent(self) -> None:
         agent = self._agent
         evidence.check_shapes(agent, self._view)
-        statistics = getattr(agent, "_vec_normalize_env", None)
-        layers = [] if statistics is None else [statistics]
+        normaliser = getattr(agent, "_vec_normalize_env", None)
+        layers = [] if normaliser is None else [normaliser]
         self._wiring = Wiring([layer.normalize_obs for layer in layers if layer.norm_obs])
-        self._infer(agent.observation_space, self._kept_raw(layers))
+        self._infer(agent.observation_space, self._kept_raw(layers, None))
 
     def _read_environment(self, venv: Any) -> None:
         agent, view = self._agent, self._view
@@ -92,27 +92,25 @@ class Adapter:
         self._wiring = wiring_of(venv, stack, self._masked)
         if agent.num_timesteps and agent._last_obs is None:  # loading and set_env clear it
             self._assumed.append("it was trained under the wrappers that it has now, and no others")
-        seen = self._kept_raw(stack.layers)
+        seen = self._kept_raw(stack.layers, views[0] if views else None)
         if views:
             self._ceiling = views[0].max_length
             evidence.check_raw(seen, views[0])
         else:
             self._infer(core.observation_space, seen)
 
-    def _kept_raw(self, layers: list[Any]) -> Array | None:
+    def _kept_raw(self, layers: list[Any], trained: View | None) -> Array | None:
         """Checks the statistics, and returns the kept observations that ought to be raw."""
-        agent = self._agent
-        doubts = (evidence.check_statistics(agent, layer) for layer in layers)
+        agent, wiring = self._agent, self._wiring
+        doubts = (statistics.check_own(agent, layer) for layer in layers)
         self._assumed += dict.fromkeys(filter(None, doubts))
-        has_statistics = getattr(agent, "_vec_normalize_env", None) is not None
-        if evidence.needs_statistics(agent) and not has_statistics:
-            raise ValueError(
-                "this agent was trained under VecNormalize and cannot be scored without it; load "
-                f"it with VecNormalize.load(...) as its environment, or {BY_HAND}"
-            )
-        if not self._wiring.raw_below:
+        normalisers = sum("norm_obs" in vars(layer) for layer in layers)
+        explained = not wiring.raw_below and hasattr(agent, "replay_buffer")
+        if not (normalisers or explained):
+            statistics.check_needs_none(agent, trained)
+        if not wiring.raw_below or normalisers > 1:
             return None
-        names = ["_last_original_obs"] + ([] if self._wiring.transforms else ["_last_obs"])
+        names = ["_last_original_obs"] + ([] if wiring.transforms else ["_last_obs"])
         return evidence.kept(agent, *names)
 
     def _infer(self, space: Any, seen: Array | None) -> None:

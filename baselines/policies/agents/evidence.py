@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from baselines.policies.agents.effects import BY_HAND
-from baselines.policies.agents.taps import Array
+from baselines.policies.agents.wrappers.effects import BY_HAND
+from baselines.policies.agents.wrappers.taps import Array
 from twoq_env.view import View
 
 WITH_ENVIRONMENT = f"in Python, load it with the environment that it was trained on, or {BY_HAND}"
@@ -19,20 +19,10 @@ def kept(agent: Any, *names: str) -> Array | None:
     return np.concatenate(arrays) if arrays else None
 
 
-def needs_statistics(agent: Any) -> bool:
-    """Whether it shows signs of VecNormalize. Raw observations are whole numbers."""
-    seen, original = kept(agent, "_last_obs"), kept(agent, "_last_original_obs")
-    if original is None:
-        return False
-    if seen is None:  # off-policy agents keep an original with or without VecNormalize
-        return not hasattr(agent, "replay_buffer")
-    return not _whole(seen) and _whole(original)
-
-
 def check_raw(seen: Array | None, view: View) -> None:
     if seen is None:
         return
-    valid = _whole(seen) and (not view.blind or _could_be_ages(seen, view))
+    valid = whole(seen) and (not view.blind or _could_be_ages(seen, view))
     for columns in (view.position_columns, view.phase_columns):
         valid &= columns.start == columns.stop or bool((seen[:, columns].sum(axis=1) == 1).all())
     if not valid:
@@ -84,7 +74,7 @@ def shows_ages(space: Any, seen: Array | None, view: View) -> bool | None:
         return True
     if (low == 0).all() and (high == _UNBOUNDED).all():
         return False
-    return False if seen is not None and _whole(seen) and not _could_be_ages(seen, view) else None
+    return False if seen is not None and whole(seen) and not _could_be_ages(seen, view) else None
 
 
 def ceiling_of(space: Any, seen: Array | None, view: View) -> Array | None:
@@ -103,35 +93,12 @@ def ceiling_of(space: Any, seen: Array | None, view: View) -> Array | None:
     if blind is None and seen is not None and not view.blind and not like_ours:
         raise ValueError(
             "a wrapper changed this agent's observation space, and what it last saw could be ages "
-            f"or queue lengths; if it is blind, score it with blind=True; else {WITH_ENVIRONMENT}"
+            "or queue lengths; if it is blind, say so with blind=True or --blind; if not, "
+            + WITH_ENVIRONMENT
         )
     if not bounded.any() or (seen is not None and (seen[:, : len(high)] > high).any()):
         return None
     return np.where(bounded, high, np.inf)
-
-
-def check_statistics(agent: Any, layer: Any) -> str | None:
-    """Refuses running statistics that cannot be the agent's own. Returns any doubt left."""
-    settings, name, steps = vars(layer), type(layer).__name__, getattr(agent, "num_timesteps", 0)
-    moments, seen = settings.get("obs_rms"), kept(agent, "_last_obs")
-    if not (steps and settings.get("norm_obs", True) and hasattr(moments, "var")):
-        return None
-    remedy = "give it the statistics that it was trained under"
-    if "norm_obs" in settings:
-        if "old_obs" in settings and np.array_equal(layer.normalize_obs(layer.old_obs), seen):  # type: ignore[arg-type]
-            return None
-        if kept(agent, "_last_original_obs") is None:
-            raise ValueError(f"this agent was not trained under {name}; load it without")
-        remedy = "load that one with VecNormalize.load"
-    if getattr(moments, "count", steps) >= steps / 2:
-        return None
-    unused = not np.any(layer.obs_rms.mean) and np.all(layer.obs_rms.var == 1)
-    if unused or settings.get("training", settings.get("_update_running_mean")):
-        raise ValueError(
-            f"this {name} has seen fewer steps than the agent, so it is not the one that the "
-            f"agent was trained under; {remedy}"
-        )
-    return f"the statistics of its {name}, which cover few steps, were frozen for its training"
 
 
 def _bounds(space: Any, view: View) -> tuple[Array, Array]:
@@ -142,7 +109,7 @@ def _bounds(space: Any, view: View) -> tuple[Array, Array]:
     return low[:n].astype(np.float64), high[:n].astype(np.float64)
 
 
-def _whole(seen: Array) -> bool:
+def whole(seen: Array) -> bool:
     return bool(np.all((seen >= 0) & (seen == np.floor(seen))))
 
 

@@ -8,11 +8,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from baselines.policies.agents import effects
-from baselines.policies.agents.copies import Snapshot, leaving_no_trace
-from baselines.policies.agents.effects import BY_HAND, Transform
-from baselines.policies.agents.stack import Stack
-from baselines.policies.agents.taps import Array, Tape, tap, tapped
+from baselines.policies.agents.wrappers import effects
+from baselines.policies.agents.wrappers.copies import Snapshot, leaving_no_trace
+from baselines.policies.agents.wrappers.effects import BY_HAND, Transform
+from baselines.policies.agents.wrappers.stack import Stack
+from baselines.policies.agents.wrappers.taps import Array, Tape, tap, tapped
 from twoq_env.view import View
 
 _FEWEST_PERIODS, _MOST_PERIODS = 1000, 10_000  # of a long run, which tries to outlast an episode

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from baselines.policies.agents.copies import leaving_no_trace
-from baselines.policies.agents.taps import Array, Tape
+from baselines.policies.agents.wrappers.copies import leaving_no_trace
+from baselines.policies.agents.wrappers.taps import Array, Tape
 
 Transform = Callable[[Array], Array]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from baselines.policies.agents.stack import our_class
+from baselines.policies.agents.wrappers.stack import our_class
 
 Array = NDArray[Any]
 

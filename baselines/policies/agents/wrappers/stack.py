@@ -6,7 +6,7 @@ from typing import Any
 
 import gymnasium
 
-from baselines.policies.agents.copies import Snapshot
+from baselines.policies.agents.wrappers.copies import Snapshot
 from twoq_env.env import QueueEnv
 from twoq_env.view import View
 

@@ -1,0 +1,1 @@
+"""Finds out what the wrappers around an agent's environment do, by running copies of them."""
