@@ -79,7 +79,7 @@ def wide_columns(
         return []
     if len(numbers) < 2 and (rest or not numbers or not late):
         return []
-    steps = np.diff(np.sort(times()))
+    steps = np.diff(np.sort(times())).astype(np.int64)
     even = _evenly_spaced(steps)
     if even and not (rest or labels or measures) and all(table.heads[c] for c in numbers):
         return sorted(numbers + late)
