@@ -32,10 +32,6 @@ class Predictor(Protocol):
 Policy = Predictor | Callable[[Observations], ArrayLike]
 
 
-class NeedsSimulationError(ValueError):
-    """The policy keeps a memory or samples its actions, so only `simulate` can score it."""
-
-
 class Asker:
     """Asks a policy about batches of observations, and checks each answer."""
 

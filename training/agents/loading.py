@@ -1,5 +1,6 @@
 """Opens a Stable-Baselines3 zip. That unpickles it, so it must come from someone trusted."""
 
+import base64
 import json
 import pickle
 import zipfile
@@ -9,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from baselines.policies.agents.adapter import takes_masks
 from baselines.policies.agents.evidence import check_shapes, shows_ages
 from baselines.policies.agents.statistics import needs_statistics
 from baselines.policies.asking import Asker
@@ -31,6 +31,11 @@ _SIGNS = {
     "clip_range": "stable_baselines3.PPO",
     "vf_coef": "stable_baselines3.A2C",
 }
+# These have PPO's settings, so only the policy's class tells them apart.
+_POLICIES = {
+    "MaskableActorCriticPolicy": "sb3_contrib.MaskablePPO",
+    "RecurrentActorCriticPolicy": "sb3_contrib.RecurrentPPO",
+}
 
 
 def open_agent(
@@ -47,11 +52,6 @@ def open_agent(
         statistics: Its VecNormalize file, if that is not found beside the zip.
     """
     agent, view = _load(path, _algorithm_of(path)), View(model, blind)
-    # These two have PPO's settings, so only their policies tell them apart.
-    if takes_masks(agent.policy):
-        agent = _load(path, "sb3_contrib.MaskablePPO")
-    elif hasattr(agent.policy, "lstm_actor"):
-        agent = _load(path, "sb3_contrib.RecurrentPPO")
     check_shapes(agent, view)
     if statistics is not None:
         agent._vec_normalize_env = _load_statistics(statistics, agent)
@@ -65,7 +65,6 @@ def open_agent(
 
 def _load(path: Path, algorithm: str) -> "BaseAlgorithm":
     package, name = algorithm.split(".")
-    require("train")
     if package == "sb3_contrib":
         require("sb3-contrib")
     kind = getattr(import_module(package), name)
@@ -83,6 +82,7 @@ def _algorithm_of(path: Path) -> str:
         policy_module = settings["policy_class"]["__module__"]
     except (zipfile.BadZipFile, KeyError, TypeError, ValueError) as error:
         raise _unreadable(path, "it is not a whole Stable-Baselines3 zip") from error
+    require("train")
     if policy_module.startswith("sb3_contrib"):
         require("sb3-contrib")
     algorithm = next((name for sign, name in _SIGNS.items() if sign in settings), None)
@@ -91,7 +91,12 @@ def _algorithm_of(path: Path) -> str:
             f"{path} is not of an algorithm that chooses among queues, such as PPO or DQN; in "
             "Python, score a function that turns its actions into queues"
         )
-    return algorithm
+    try:
+        policy_class = pickle.loads(base64.b64decode(settings["policy_class"][":serialized:"]))
+        ancestors = [kind.__name__ for kind in policy_class.__mro__]
+    except Exception as error:
+        raise _unreadable(path, f"{type(error).__name__}: {error}") from error
+    return next((_POLICIES[name] for name in ancestors if name in _POLICIES), algorithm)
 
 
 def _own_statistics(path: Path, agent: "BaseAlgorithm") -> Any:

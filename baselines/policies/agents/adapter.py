@@ -25,15 +25,12 @@ def adapted(policy: Any, view: View) -> Any:
     return policy
 
 
-def takes_masks(agent: Any) -> bool:
-    return "action_masks" in inspect.signature(agent.predict).parameters
-
-
 class Adapter:
     """Predicts as the agent did in its own environment. Making one refuses if that cannot be."""
 
     def __init__(self, agent: Any, view: View) -> None:
-        self._agent, self._view, self._masked = agent, view, takes_masks(agent)
+        self._agent, self._view = agent, view
+        self._masked = "action_masks" in inspect.signature(agent.predict).parameters
         self._ceiling: Array | int | None = None
         self._assumed: list[str] = []
         venv = agent.get_env() if hasattr(agent, "_last_obs") else None

@@ -84,10 +84,7 @@ def ceiling_of(space: Any, seen: Array | None, view: View) -> Array | None:
     check_raw(seen, view)
     low, high = _bounds(space, view)
     if (high == 1).all() or (seen is None and not np.isin(low, (0, 1)).all()):
-        raise ValueError(
-            f"this agent observes {space}, so it was trained under a wrapper that rescales "
-            f"observations; {WITH_ENVIRONMENT}"
-        )
+        raise _rescaled(space)
     bounded = (low < high) & (high <= _LARGEST_CLIP)
     like_ours = (low == 0).all() and np.isfinite(high).all()
     if blind is None and seen is not None and not view.blind and not like_ours:
@@ -103,10 +100,16 @@ def ceiling_of(space: Any, seen: Array | None, view: View) -> Array | None:
 
 def _bounds(space: Any, view: View) -> tuple[Array, Array]:
     n = view.model.n_queues
-    if hasattr(space, "nvec"):
-        return space.start[:n], (space.start + space.nvec - 1)[:n]
-    low, high = getattr(space, "low", np.zeros(n)), getattr(space, "high", np.ones(n))
-    return low[:n].astype(np.float64), high[:n].astype(np.float64)
+    if not hasattr(space, "low"):
+        raise _rescaled(space)
+    return space.low[:n].astype(np.float64), space.high[:n].astype(np.float64)
+
+
+def _rescaled(space: Any) -> ValueError:
+    return ValueError(
+        f"this agent observes {space}, so it was trained under a wrapper that rescales or bins "
+        f"observations; {WITH_ENVIRONMENT}"
+    )
 
 
 def whole(seen: Array) -> bool:

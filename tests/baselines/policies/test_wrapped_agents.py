@@ -87,6 +87,21 @@ class Swapping(QueueEnv):
         return super().step(1 - action)
 
 
+class Varying(gym.Env):
+    """Holds a new environment in each episode."""
+
+    def __init__(self):
+        self.inner = make()
+        self.observation_space, self.action_space = View(MODEL).space, self.inner.action_space
+
+    def reset(self, **keywords):
+        self.inner = make(rates=self.np_random.uniform(1, 5, 2))
+        return self.inner.reset(**keywords)
+
+    def step(self, action):
+        return self.inner.step(1 - action)
+
+
 def swap(actions):
     return 1 - actions
 
@@ -123,6 +138,7 @@ SCORED = {
         lambda x: flip(x**2),
     ),
     "subclass": (lambda: wrappers.TimeLimit(Swapping(MODEL), 50), lambda x: x, swap),
+    "holder": (Varying, lambda x: x, swap),
     "rewards": (lambda: wrappers.NormalizeReward(wrappers.ClipReward(make(), -9, 0)),),
     "exact cast": (lambda: wrappers.DtypeObservation(make(), np.float64),),
     "other rates": (lambda: gym.make("TwoQueue-v0", rates=(3, 2), gamma=0.5),),

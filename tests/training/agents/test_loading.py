@@ -131,6 +131,7 @@ def test_a_recurrent_agent_is_simulated_with_its_memory(tmp_path, monkeypatch, t
         return actions
 
     assert simulate(SMALL, opened, 20) == simulate(SMALL, remembering, 20)
+    assert not twoq(COMMAND, tmp_path / "agent.zip").policies["recurrentppo"]["exact"]
     monkeypatch.setitem(sys.modules, "sb3_contrib", None)
     assert "pip install sb3-contrib" in twoq(COMMAND, tmp_path / "agent.zip").error
 
@@ -181,6 +182,12 @@ def test_a_stacked_zip_is_told_of_wrappers_and_not_of_rates(saved):
     with pytest.raises(ValueError, match="frame stacking") as refusal:
         open_agent(saved(VecFrameStack(make_vec_env(SMALL, 2), 4))[1], SMALL)
     assert "rates" not in str(refusal.value)
+
+
+def test_a_binned_zip_is_not_taken_for_a_clipped_one(saved):
+    _, path = saved(wrappers.DiscretizeObservation(make(max_length=50), 10, multidiscrete=True))
+    with pytest.raises(ValueError, match="bins"):
+        open_agent(path, SMALL)
 
 
 def test_wider_observations_need_a_model_that_shows_them(saved):

@@ -69,7 +69,7 @@ def stack_of(venv: Any, view: View) -> Stack:
     *wrappers, base = (layer for layer in vector if not _among(layer, _RECORDERS))
     if "remotes" not in vars(base):
         envs = vars(base).get("envs")
-        lanes = [_chain(env) for env in envs] if isinstance(envs, list) else []
+        lanes = [chain_of(env) for env in envs] if isinstance(envs, list) else []
         return Stack([*wrappers, base], lanes)
 
     from stable_baselines3.common.vec_env import DummyVecEnv
@@ -95,10 +95,18 @@ def _among(layer: object, names: set[str]) -> bool:
     return from_library and kind.__name__ in names and not patched
 
 
-def _chain(env: Any) -> list[Any]:
+def link_of(layer: Any) -> str:
+    """The attribute that holds the next layer. An environment of a user's may hold one too."""
+    held = [name for name, value in vars(layer).items() if isinstance(value, gymnasium.Env)]
+    return held[0] if len(held) == 1 and not isinstance(layer, gymnasium.Wrapper) else "env"
+
+
+def chain_of(env: Any) -> list[Any]:
     layers = [env]
-    while isinstance(vars(layers[-1]).get("env"), gymnasium.Env):
-        layers.append(layers[-1].env)
+    while isinstance(inner := vars(layers[-1]).get(link_of(layers[-1])), gymnasium.Env):
+        if any(inner is layer for layer in layers):
+            break
+        layers.append(inner)
     return [layer for layer in layers if not _among(layer, _RECORDERS)]
 
 
@@ -111,7 +119,7 @@ class _Packer:
 
     def __instancecheck__(self, env: Any) -> bool:
         try:
-            parcel: Snapshot | str = Snapshot(_chain(env), portable=True)
+            parcel: Snapshot | str = Snapshot(chain_of(env), portable=True)
         except Exception as error:  # pickling can raise anything
             parcel = f"{type(error).__name__}: {error}"
         setattr(env, _PARCEL, parcel)
@@ -140,5 +148,5 @@ def _from_workers(base: Any) -> list[list[Any]]:
     chains = [parcel.restore() for parcel in lanes]
     for chain in chains:
         for outer, inner in pairwise(chain):
-            outer.env = inner
+            setattr(outer, link_of(outer), inner)
     return chains

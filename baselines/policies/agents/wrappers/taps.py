@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from baselines.policies.agents.wrappers.stack import our_class
+from baselines.policies.agents.wrappers.stack import chain_of, link_of, our_class
 
 Array = NDArray[Any]
 
@@ -31,6 +31,7 @@ class Tape:
         self.ordered: list[Array] = []
         self.passed: list[Array] = []
         self.in_step, self.steps = True, 0
+        self.link = "venv" if batched else link_of(layer)
         self.start: list[int] | None = None
         self.fed: Array | None = None
         self.action = self.observation = np.empty(0)
@@ -83,8 +84,16 @@ class _EnvTap(_Tap):
         tape = self._tape
         if tape.start is not None:
             keywords["options"] = {"start": tape.start}
+        below = vars(tape.layer).get(tape.link)
         result = tape.layer.reset(**keywords)
-        tape.observe(result[0])
+        if tape.below and (fresh := vars(tape.layer).get(tape.link)) is not below:
+            # A wrapper may make a new environment for each episode, to vary the rates.
+            _check_alike(fresh, tape)
+            setattr(tape.layer, tape.link, below)
+            tape.observation = np.array(result[0])
+            tap(tape.below[0]).reset()
+        else:
+            tape.observe(result[0])
         return result
 
     def step(self, action: Any) -> Any:
@@ -144,9 +153,19 @@ def tapped(chain: list[Any], batched: bool, lanes: list[Tape]) -> list[Tape]:
         tapes.append(_tap_inherited(core, batched))
         tapes[0].below = tapes[1:]
     for layer in reversed(wrappers):
-        setattr(layer, "venv" if batched else "env", tap(tapes[0]))
         tapes.insert(0, Tape(layer, tapes[:1], batched))
+        setattr(layer, tapes[0].link, tap(tapes[1]))
     return tapes
+
+
+def _check_alike(fresh: Any, tape: Tape) -> None:
+    """The tapped layers below can stand in for new ones, if those are of the same kind."""
+    layers, old = chain_of(fresh), [tape.below[0]]
+    while old[-1].below:
+        old += old[-1].below
+    same_kinds = [type(layer) for layer in layers] == [type(each.layer) for each in old]
+    if not same_kinds or layers[-1].observation_space != old[-1].layer.observation_space:
+        raise ValueError(f"{tape.name} changes to another kind of environment at a reset")
 
 
 def _tap_inherited(core: Any, batched: bool) -> Tape:
