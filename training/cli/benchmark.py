@@ -1,6 +1,7 @@
 """`twoq benchmark`."""
 
 import re
+import textwrap
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -15,7 +16,7 @@ from training.benchmarking.suites import SUITES, only
 from training.cli import display, options
 from training.user_code import UserCode
 
-_LONGEST_NAME = 64
+_LONGEST_NAME, _NOTE_WIDTH = 64, 80
 
 
 def benchmark(
@@ -64,7 +65,7 @@ def benchmark(
     chosen = only(find_suite(suite), setting) if setting else find_suite(suite)
     algos = _with_agents(options.algo_names(algo) or list(chosen.algos), agent or [])
     try:
-        with display.working(f"Running the {chosen.name} suite") as progress:
+        with display.working(f"Running the suite {chosen.name}") as progress:
             result = runner.benchmark(
                 chosen,
                 out,
@@ -127,4 +128,4 @@ def _print_result(result: BenchmarkResult) -> None:
         if table.rows:
             display.say(table.title)
             display.print_table(table.heads, table.rows, table.text)
-            display.say(table.note, "")
+            display.say(*textwrap.wrap(table.note, _NOTE_WIDTH), "")

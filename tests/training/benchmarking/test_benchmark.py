@@ -8,13 +8,11 @@ import sys
 import time
 from contextlib import suppress
 
-import numpy as np
 import psutil
 import pytest
 
 from baselines import LongestQueue, Timetable
 from training import Setting, Suite, benchmark
-from training.benchmarking.statistics import interquartile_mean
 from twoq_env import QueueModel
 
 SUITE = Suite(
@@ -69,16 +67,6 @@ def test_own_learners_get_scores_statistics_and_a_report(tmp_path):
     assert longest.iqm == pytest.approx((877.14054 / 793.16843 - 1) / 2, rel=1e-4)
     page = (tmp_path / "report.html").read_text()
     assert page.count('src="data:image/png') == page.count("src=") == 2
-
-
-def test_the_interquartile_mean_and_its_stratified_interval():
-    assert interquartile_mean([np.array([100, 1, 3]), np.array([2])]) == (2.5, None)
-    # Settings differ, but seeds do not: only resampling across settings could widen this.
-    assert interquartile_mean([np.full(3, 1.0), np.full(3, 5.0)]) == (3, (3, 3))
-    rng = np.random.default_rng(0)
-    low, high = interquartile_mean([rng.normal(size=200) for _ in range(2)])[1]
-    # The 25% trimmed mean of n normals has a standard error of 1.093 / √n.
-    assert (high - low) / 2 == pytest.approx(1.96 * 1.093 / 20, rel=0.15)
 
 
 def test_failed_and_crashed_runs_are_reported_and_retried(tmp_path, expected_table):

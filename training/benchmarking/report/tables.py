@@ -52,7 +52,7 @@ def what_a_gap_is(result: BenchmarkResult) -> str:
 
 def over_the_suite(result: BenchmarkResult) -> Table:
     heads = ("algorithm", "runs", "typical gap", "95% interval", "worst gap")
-    heads_of_shares = ("beat best timetable", "beat best heuristic", "found best cycle")
+    heads_of_shares = ("beat timetable", "beat heuristic", "found best cycle")
     rows = [
         [
             each.algo,
@@ -69,7 +69,7 @@ def over_the_suite(result: BenchmarkResult) -> Table:
     note = (
         "The typical gap is the interquartile mean (IQM): the mean of the middle half of the runs. "
         "A timetable serves the queues in a fixed order, and a heuristic is a simple rule. The "
-        "shares count the runs that are cheaper by more than any error in the scores."
+        "shares count the runs that are cheaper than the best of each, beyond any error."
     )
     return Table("Over the suite", (*heads, *heads_of_shares), rows, (0,), note)
 

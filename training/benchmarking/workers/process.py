@@ -113,8 +113,9 @@ def serve(place: str) -> None:
     announced: queue.SimpleQueue[None] = queue.SimpleQueue()
 
     def follow_parent() -> None:
-        while os.read(orders, 1):
-            announced.put(None)
+        with suppress(OSError):
+            while os.read(orders, 1):
+                announced.put(None)
         shutil.rmtree(folder, ignore_errors=True)
         _end_group(me)
         os._exit(1)

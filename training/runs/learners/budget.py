@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import gymnasium
-import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from baselines.policies.asking import Policy
@@ -112,10 +111,8 @@ class Budget:
         """Scores the policy now, for the learning curve. The learner is not told the score."""
         score = self._at_home("checkpoint")
         used, self._offered = self.used, policy
-        random_state = np.random.get_state()  # noqa: NPY002
         with self._tally.paused():
             row = score(policy)
-        np.random.set_state(random_state)  # noqa: NPY002
         earlier = [point for point in self._curve if point.steps < used]
         self._curve = [*earlier, CurvePoint(used, row.gap, row.gap_interval)]
 
@@ -170,7 +167,8 @@ class Budget:
                 policy = learner(self._view.model, self._seed, self)
         finally:
             self._tally.close()
-            self._scratch.cleanup()
+            if os.getpid() == self._process:  # and not a fork of it on its way out
+                self._scratch.cleanup()
         policy = self._offered if policy is None else policy
         if policy is None and self._tally.has_refused:
             raise BudgetSpentError(

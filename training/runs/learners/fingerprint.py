@@ -1,6 +1,7 @@
 """A digest of a learner's code, which comments and layout do not change."""
 
 import ast
+import dis
 import functools
 import hashlib
 import inspect
@@ -27,8 +28,10 @@ def of_sources(function: str, sources: Mapping[str, bytes]) -> str:
 def of_function(function: object) -> str:
     """Covers the function, and the values and the user's own code that it refers to. So the rest
     of a script, such as its number of seeds, is free to change."""
-    own = [_source(function)] if isinstance(function, FunctionType) else []
-    return _digest([*own, *_parts(function, {})])
+    parts = [_source(function)] if isinstance(function, FunctionType) else []
+    with suppress(RecursionError):  # a very deep value is left out
+        parts += list(_parts(function, {}))
+    return _digest(parts)
 
 
 def _parts(value: Any, seen: dict[int, object]) -> Iterator[str]:
@@ -75,7 +78,9 @@ def _referred_to(value: Any) -> Iterable[object]:
 
 
 def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+    for instruction in dis.get_instructions(code):
+        if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+            yield instruction.argval
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _names(constant)

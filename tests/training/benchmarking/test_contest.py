@@ -1,0 +1,98 @@
+import csv
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from training.benchmarking.suite_file import find_suite
+from twoq_env import Phases, QueueModel
+
+EXAMPLES = Path(__file__).parents[3] / "examples"
+SUITE = "algos = []\nseeds = 1\n[[settings]]\nname = 'small'\nrates = [1, 3]\ngamma = 0.8\n"
+LEARNER = """
+from knobs import WEIGHT
+
+def learn(model, seed, budget):
+    env = budget.env()
+    env.reset(seed=seed)
+    env.step(0)
+    print("noise")
+    return lambda lengths: (lengths * [WEIGHT, 1]).argmax(axis=1)
+"""
+
+
+def test_the_example_learns_beside_ours_on_one_budget(twoq, tmp_path):
+    assert len((EXAMPLES / "my_learner.py").read_text().splitlines()) < 100
+    command = f"benchmark {EXAMPLES}/suite.toml --agent {EXAMPLES}/my_learner.py:learn"
+    command += f" --setting two-queues --seeds 1 --steps 100000 --out {tmp_path}"
+    (comparison,) = twoq(command, "--json").json["comparisons"]
+    assert {comparison["algo"], comparison["other"]} == {"my_learner.learn", "ppo"}
+    with (tmp_path / "results.csv").open() as table:
+        mine, ours = csv.DictReader(table)
+    assert (mine["steps"], ours["steps"], mine["steps_used"]) == ("100000", "100000", "99840")
+    assert mine["beats_timetable"] == mine["reached_1pct"] == "True"
+    assert json.loads(mine["hyperparameters"])["lanes"] == 64
+    assert len(json.loads(mine["curve"])) == 10
+    for shown in (twoq(command).out, (tmp_path / "report.html").read_text()):
+        assert "Sample efficiency" in shown
+        assert "Head to head" in shown
+
+
+def test_a_learner_in_the_current_folder_runs_and_a_change_is_noticed(twoq, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("baselines", "training"):
+        Path(name).mkdir()
+        Path(name, "__init__.py").write_text("raise SystemExit('the wrong package')")
+    Path("suite.toml").write_text(SUITE)
+    Path("mine.py").write_text(LEARNER)
+    Path("knobs.py").write_text("WEIGHT = 1")
+    command = "benchmark suite.toml --out out --json --agent"
+    program = Path(sys.executable).with_name("twoq")
+    printed = subprocess.check_output([program, *command.split(), "mine:learn"])
+    (summary,) = json.loads(printed)["settings"]
+    assert summary["steps_used"] == 1
+    never = {"gap": 0.001, "runs": 1, "reached": 0, "median_steps": None}
+    assert summary["efficiency"][1] == never
+
+    Path("knobs.py").write_text("WEIGHT = 1  # a comment changes nothing")
+    assert twoq(f"{command} mine.py:learn").json["settings"] == [summary]
+    Path("knobs.py").write_text("WEIGHT = 2")
+    assert "the code of mine.learn has changed" in twoq(f"{command} mine:learn").error
+    old, new = twoq(f"{command} second=mine:learn").json["settings"]
+    assert old["budget"] == new["budget"]
+    assert old["mean"] != new["mean"]
+    Path("mine.py").write_text("def learn(model): ...")
+    assert "takes (model, seed, budget)" in twoq(f"{command} mine:learn").error
+
+
+def test_a_suite_file_holds_whole_models(tmp_path):
+    phases = "[settings.phases]\nfactors = [[1, 2], [2, 1]]\nhidden = true"
+    (tmp_path / "own.toml").write_text(f"steps = 5\n{SUITE}setup_times = 2\nblind = true\n{phases}")
+    suite = find_suite(tmp_path / "own.toml")
+    cycle = Phases([(1, 2), (2, 1)], [(0, 1), (1, 0)], hidden=True)
+    assert (suite.name, suite.steps, suite.settings[0].blind) == ("own", 5, True)
+    assert suite.settings[0].model == QueueModel((1, 3), 0.8, setup_times=(2, 2), phases=cycle)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("rates", "rate", "setting 'small': there is no key 'rate'; did you mean 'rates'?"),
+        ("[1, 3]", "[1, 3", "not valid TOML"),
+        ("[1, 3]", "'fast'", "rates"),
+        ("[[settings]]", "[settings]", "[[settings]]"),
+        ("name = 'small'", "", "setting 1: it needs a name"),
+        ("'small'", "'../up'", "cannot name a folder"),
+        ("gamma = 0.8", "steps = 5", "above the first setting"),
+        ("gamma = 0.8", "blind = 'no'", "true or false"),
+        ("seeds = 1", "seeds = 0", "seeds must be"),
+        ("[]", "['sac']", "algos must be"),
+        ("[]", "[]", "lists no algorithm"),
+    ],
+)
+def test_a_mistake_in_a_suite_file_gets_one_line(twoq, tmp_path, old, new, message):
+    (tmp_path / "suite.toml").write_text(SUITE.replace(old, new))
+    assert message in twoq("benchmark", tmp_path / "suite.toml", "--out", tmp_path / "out").error
+    assert not (tmp_path / "out").exists()
