@@ -41,14 +41,14 @@ def probability_of_improvement(wins: list[Floats]) -> tuple[float, Interval]:
 
     estimate = float(np.mean([table.mean() for table in wins]))
     m, n = np.array([table.shape for table in wins]).T
+    half_a_win = 0.5 / ((m * n).min() * len(wins))  # the correction for continuity
 
     def excess(p: float) -> float:
         shared = ((m + n) / 2 - 1) * ((1 - p) / (2 - p) + p / (1 + p))
         variance = (p * (1 - p) * (1 + shared) / (m * n)).sum() / len(wins) ** 2
-        return float(abs(estimate - p) - _Z * variance**0.5)
+        return float(abs(estimate - p) - half_a_win - _Z * variance**0.5)
 
-    inside = min(max(estimate, 1e-12), 1 - 1e-12)
-    low, high = (end if estimate == end else brentq(excess, end, inside) for end in (0.0, 1.0))
+    low, high = (end if excess(end) <= 0 else brentq(excess, end, estimate) for end in (0.0, 1.0))
     return estimate, (float(low), float(high))
 
 

@@ -30,9 +30,11 @@ def test_the_probability_of_improvement_is_mann_and_whitneys():
 
 
 def test_one_win_has_wilsons_interval_and_three_are_no_certainty():
-    wilson = stats.binomtest(1, 1).proportion_ci(method="wilson")
+    wilson = stats.binomtest(1, 1).proportion_ci(method="wilsoncc")
     assert probability_of_improvement([np.ones((1, 1))])[1] == pytest.approx(wilson, rel=1e-5)
-    assert 0.4 < probability_of_improvement([np.ones((3, 3))])[1][0] < 0.6
+    # Equal algorithms do this once in 10 times with three seeds each, and once in 35 with four.
+    three, four = (probability_of_improvement([np.ones((n, n))])[1][0] for n in (3, 4))
+    assert three < 0.5 < four
 
 
 @pytest.mark.parametrize(("seeds", "shifts"), [(3, [0]), (5, [1.5]), (3, [0, 1, 3]), (10, [0.5])])

@@ -22,19 +22,23 @@ SUITE = Suite("one", (Setting("even", QueueModel((1, 1), 0.8)),), seeds=1)
 
 @pytest.fixture
 def cluster(tmp_path):
+    import dask
     import distributed
 
-    with distributed.LocalCluster(
-        n_workers=1,
-        threads_per_worker=1,
-        processes=False,
-        protocol="tcp",
-        host="127.0.0.1",
-        scheduler_port=0,
-        dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-        local_directory=str(tmp_path / "scratch"),
-    ) as cluster:
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "2s"}),
+        distributed.LocalCluster(
+            n_workers=1,
+            threads_per_worker=1,
+            processes=False,
+            protocol="tcp",
+            host="127.0.0.1",
+            scheduler_port=0,
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            local_directory=str(tmp_path / "scratch"),
+        ) as cluster,
+    ):
         yield cluster
 
 
@@ -76,7 +80,7 @@ def test_whatever_a_learner_does_to_its_process_harms_no_other_run(tmp_path):
     learners = {"wild": wild, "locked": lambda model, seed: lock}
     result = benchmark(SUITE, tmp_path / "out", learners, seeds=4)
     assert [(row["algo"], row["seed"]) for row in result.rows] == [("wild", 0)]
-    expected = ["cannot be sent"] * 4 + ["from 0 to 1", "test_workers.py, line", "signal 11"]
+    expected = ["cannot be sent"] * 4 + ["from 0 to 1", "(in wild, line", "signal 11"]
     for failure, words in zip(result.failures, expected, strict=True):
         assert words in failure.reason
     (failure,) = benchmark(SUITE, tmp_path / "out", {"odd": Unloadable()}).failures

@@ -155,8 +155,10 @@ def _place(error: BaseException) -> str:
     libraries = [Path(traceback.__file__).parent, Path(cloudpickle.__file__).parents[1]]
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         path = Path(frame.filename)
+        if frame.filename == "<dynamic-code>":  # as cloudpickle calls a script's
+            return f" (in {frame.name}, line {frame.lineno})"
         if path.suffix == ".py" and not any(map(path.is_relative_to, packages + libraries)):
-            return f" (at {path.name}, line {frame.lineno})"
+            return f" (in {frame.name}, line {frame.lineno} of {path.name})"
     return ""
 
 
