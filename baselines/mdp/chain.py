@@ -20,6 +20,7 @@ Operator = Callable[[Floats], Floats]
 _DIRECT_SIZE = 300
 _RESTART = 40
 _PLAIN_STEPS = 400
+_SWEEPS = 25
 
 
 class Chain:
@@ -75,6 +76,17 @@ class Chain:
             lambda residual: float(np.abs(residual).max()) / allowed,
             transposed=False,
         )
+
+    def swept(self, values: Floats) -> Floats:
+        """A few plain steps towards `values`: cheap progress while the policy still changes."""
+        for _ in range(_SWEEPS):
+            values = self.costs + self.grid.expect(self.decide @ values)
+        return values
+
+    @property
+    def slow_to_solve(self) -> bool:
+        """A backlog drains over many steps, which GMRES cannot leap."""
+        return not self.grid.model.dynamics.empties and self.grid.layout.size > _DIRECT_SIZE
 
     def visits(self, first: Floats, prices: Floats, allowed: float) -> tuple[Floats, float]:
         """Solves μ = first + Pᵀ μ, the discounted visits to each state.

@@ -193,7 +193,8 @@ def _iterate(grid: Grid, known: Values | None) -> tuple[truncation.Attempt, Valu
     chain = None
     while True:
         actions, best = _greedy(grid, values, ties)
-        if chain is None or not np.array_equal(actions, chain.decisions):
+        changed = chain is None or not np.array_equal(actions, chain.decisions)
+        if chain is None or changed:
             chain = Chain(grid, actions)
         improved = grid.costs + grid.expect(grid.row_means(best))
         values[layout.opening] = improved[layout.opening]
@@ -201,7 +202,10 @@ def _iterate(grid: Grid, known: Values | None) -> tuple[truncation.Attempt, Valu
         # Stopping on the residual, not on an unchanged policy, cannot cycle on ties.
         if residual <= allowed:
             break
-        values = chain.values(values, max(allowed / 2, residual * (1 - model.gamma) / 10))
+        if changed and chain.slow_to_solve:
+            values = chain.swept(values)
+        else:
+            values = chain.values(values, max(allowed / 2, residual * (1 - model.gamma) / 10))
 
     attempt = truncation.measure(chain)
     # The truncated system is never dearer than the real one, so this is below the optimum.

@@ -4,7 +4,7 @@ They factor into one convolution for each axis, and a move of the phase.
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -41,16 +41,23 @@ class Spread:
             return values @ self.matrices.mT
         window = self.window
         reached = np.arange(window.lowest, self.limit + 1 + window.highest)
-        return _convolve(values.take(reached, axis=2, mode="clip"), window.probabilities[:, ::-1])
+        return _convolve(values.take(reached, axis=2, mode="clip"), self._kernels[:, ::-1, ::-1])
 
     def advance(self, measure: Floats) -> Floats:
         """A measure after the arrivals."""
         if self.matrices is not None:
             return measure @ self.matrices
-        padded = np.pad(measure, ((0, 0), (0, 0), (self.window.highest, 0)))
-        result = _convolve(padded, self.window.probabilities)[..., : self.limit + 1]
+        padded = np.concatenate([np.zeros((*measure.shape[:2], self.window.highest)), measure], 2)
+        result = _convolve(padded, self._kernels)[..., : self.limit + 1]
         result[..., -1:] += measure @ self.overflow_chance[..., None]
         return result
+
+    @cached_property
+    def _kernels(self) -> Floats:
+        """By phase, the matrix that convolves one block. Reversed, it correlates."""
+        chances = self.window.probabilities
+        span = _BLOCK + chances.shape[1] - 1
+        return np.array([convolution_matrix(kernel, span, "valid").T for kernel in chances])
 
     def _dense(self) -> Floats:
         size, window = self.limit + 1, self.window
@@ -156,10 +163,9 @@ def _convolve(rows: Floats, kernels: Floats) -> Floats:
 
     That is many times as fast as the direct sum, and unlike an FFT it keeps tiny masses exact.
     """
-    size = rows.shape[2] - kernels.shape[1] + 1
-    span = _BLOCK + kernels.shape[1] - 1
-    padded = np.pad(rows, ((0, 0), (0, 0), (0, -size % _BLOCK)))
+    span = kernels.shape[1]
+    size = rows.shape[2] + _BLOCK - span
+    padded = np.concatenate([rows, np.zeros((*rows.shape[:2], -size % _BLOCK))], axis=2)
     blocks = np.ascontiguousarray(sliding_window_view(padded, span, axis=2)[:, :, ::_BLOCK])
-    matrices = np.array([convolution_matrix(kernel, span, "valid") for kernel in kernels])
-    product = blocks.reshape(len(rows), -1, span) @ matrices.mT
+    product = blocks.reshape(len(rows), -1, span) @ np.ascontiguousarray(kernels)
     return np.asarray(product.reshape(*rows.shape[:2], -1)[..., :size])

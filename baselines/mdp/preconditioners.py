@@ -24,11 +24,22 @@ _SETTLING_STEPS = 12
 
 
 def preconditioners(chain: "Chain") -> list["Averaged"]:
-    layout = chain.grid.layout
-    arrivals = usual_rates(layout.model) * max(table.periods for table in layout.tables)
-    drifting = np.flatnonzero(np.array(layout.limits) / (arrivals + 1) > _LONG_AXIS)
-    found: list[Averaged] = [Drift(chain, int(queue)) for queue in drifting]
-    return [*found, PhaseMoves(chain)] if layout.model.dynamics.n_phases > 1 else found
+    model = chain.grid.model
+    found: list[Averaged] = [Drift(chain, q) for q in range(model.n_queues) if _drifts(chain, q)]
+    return [*found, PhaseMoves(chain)] if model.dynamics.n_phases > 1 else found
+
+
+def _drifts(chain: "Chain", queue: int) -> bool:
+    """Whether the queue can grow for long. If only a backlog makes it long, its course depends
+    on the other queues too much for an average to help."""
+    layout, dynamics = chain.grid.layout, chain.grid.model.dynamics
+    arrivals = usual_rates(layout.model)[queue] * min(table.periods for table in layout.tables)
+    if layout.limits[queue] / (arrivals + 1) <= _LONG_AXIS:
+        return False
+    if dynamics.empties:
+        return True
+    long = layout.lengths_of(queue) > layout.limits[queue] / 2
+    return bool(chain.service_chances(queue)[long].mean() * dynamics.batch < arrivals / 4)
 
 
 class Averaged:
@@ -70,12 +81,14 @@ class Drift(Averaged):
 
         # Column j of the band holds the chances of reaching length j from the lengths around it.
         rate = usual_rates(grid.model)[queue]
-        windows = [poisson_window(rate * table.periods, grid.tail) for table in layout.tables]
+        shortest = min(table.periods for table in layout.tables)
+        tables = [t for t in layout.tables if t.periods <= max(shortest, self._size / (8 * rate))]
+        windows = [poisson_window(rate * table.periods, grid.tail) for table in tables]
         self._below = 0 if dynamics.empties else int(min(dynamics.batch, self._size - 1))
         self._above = max(window.highest for window in windows)
         grid.effort.check_entries(self._size * (2 * self._below + self._above) / 2)
         band = np.zeros((self._size, 2 * self._below + self._above + 1)).T
-        for table, window in zip(layout.tables, windows, strict=True):
+        for table, window in zip(tables, windows, strict=True):
             share = np.bincount(self._groups[table.states], self._shares[table.states], self._size)
             chances = -grid.passage(table.periods).discount * window.probabilities[0]
             for count, chance in enumerate(chances, start=window.lowest):
