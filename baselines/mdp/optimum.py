@@ -42,7 +42,7 @@ class OptimalPolicy(Rule):
         super().__init__(View(model).whole.model)
         self.values = values
         self._ties = _tie_breaks(model, effort)
-        self._effort = Effort(effort.tolerance, effort.max_entries / 5, effort.max_work / 5)
+        self._effort = Effort(max(effort.tolerance, 1e-5), effort.max_entries / 5, effort.max_work / 5)
         self._wider: list[Values] = []
         self._refused: list[Floats] = []
 

@@ -18,6 +18,10 @@ _BATCH = 1 << 13  # small enough that a network's layers stay in cache
 _PROBE_STATES, _PROBE_REPEATS = 512, 6
 
 
+class NeedsSimulationError(ValueError):
+    """The policy has no exact score, but `simulate` can estimate one."""
+
+
 class Predictor(Protocol):
     """Anything with Stable-Baselines3's `predict`."""
 
