@@ -144,5 +144,5 @@ def _scored_baselines(setting: Setting, reference: str | None) -> Baselines:
         yardstick = yardstick_for(View(setting.model, setting.blind))
         if reference in (None, yardstick.reference):
             return Baselines(reference=yardstick.reference, rows=yardstick.rows)
-        rows = [yardstick.score(name, policy) for name, policy in yardstick.policies.items()]
+        rows = [yardstick.score(*each, reference=reference) for each in yardstick.policies.items()]
         return Baselines(reference=reference, rows=ranked(rows))

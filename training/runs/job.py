@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from baselines.policies.asking import Policy
 from baselines.policies.timetable import Timetable
+from baselines.scoring.losses import Loss
 from baselines.scoring.yardstick import Row, yardstick_for
 from training.agents.recipes import recipe_for
 from training.agents.trainer import checked_seed, train
@@ -53,7 +54,7 @@ class Job:
         return asdict(recipe_for(self.view.model, self.algo, self.steps))
 
     def score(self, policy: Policy, quick: bool = False) -> Row:
-        return yardstick_for(self.view).score(self.algo, policy, quick)
+        return yardstick_for(self.view).score(self.algo, policy, quick, self.reference)
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,7 @@ def execute(
             budget=learned.budget,
             steps_used=used,
             learner=learned.learner,
+            losses=_losses(job.view, learned.policy) if score.exact else [],
         )
     return Finished(run, agent_zip)
 
@@ -178,3 +180,10 @@ def _decisions(view: View, policy: Policy) -> DecisionMap | None:
         return map_decisions(view.model, policy)
     except Exception:  # it has a memory, or no answer in states that it never meets
         return None
+
+
+def _losses(view: View, policy: Policy) -> list[Loss]:
+    try:
+        return yardstick_for(view).losses(policy)
+    except Exception:  # the score stands without them
+        return []

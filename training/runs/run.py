@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pydantic import Field
+
+from baselines.scoring.losses import Loss
 from baselines.scoring.simulation import Interval
 from baselines.scoring.yardstick import Row
 from training.runs.decision_map import DecisionMap
@@ -54,6 +57,7 @@ class Run(Record):
     budget: int | None = None
     steps_used: int | None = None
     learner: LearnerRecord | None = None
+    losses: list[Loss] = Field(default_factory=list)
 
     @property
     def view(self) -> View:

@@ -7,6 +7,15 @@ from pathlib import Path
 
 import pytest
 
+from baselines import CAW, LongestQueue, evaluate
+from training import Setting, Suite, benchmark
+from training.benchmarking.folder import Baselines, Manifest
+from training.runs.job import Job, execute
+from training.runs.learners.learner import Learner
+from training.runs.run import load_run
+from twoq_env import Phases, QueueModel
+from twoq_env.view import View
+
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 
@@ -30,5 +39,72 @@ def test_a_version_1_benchmark_opens_whole_and_grows(twoq, tmp_path):
     assert released_columns(folder) == stored.splitlines()
     assert (folder / "report.html").read_text().count("<img") == 2
 
-    assert twoq(f"{command} a2c --out", folder).code == 0
+    (old,) = csv.DictReader((folder / "results.csv").read_text().splitlines())
+    assert (old["steps_used"], old["steps_to_1pct"], old["steps_to_0_1pct"]) == (
+        "20224",
+        "4096",
+        "18176",
+    )
+
+    # Today's recipe is not the release's, which is said and is no reason to refuse.
+    (note,) = (
+        n
+        for n in twoq(f"{command} dqn --seed 1 --json --out", folder).json["notes"]
+        if "recipe" in n
+    )
+    assert "The dqn runs differ in recipe: 1 of 2" in note
+    assert note[:40] in (folder / "report.html").read_text()
     assert set(stored.splitlines()) < set(released_columns(folder))
+
+
+@pytest.mark.parametrize("has_baselines", [True, False])
+def test_a_stored_reference_stays_though_a_better_one_exists(tmp_path, has_baselines):
+    model = QueueModel((1, 3), 0.6)
+    setting, caw = Setting("a", model), evaluate(model, CAW(model)).cost
+    learner = Learner.of(lambda model, seed: LongestQueue(model))
+    old = execute(Job(View(model), "old", 0, learner=learner, reference="caw"))
+    old.save(tmp_path / "runs/a/old/seed-0")
+    Manifest(suite="s", steps=None, settings=[setting]).save(tmp_path / "benchmark.json")
+    if has_baselines:
+        Baselines(reference="caw", rows=[]).save(tmp_path / "baselines/a.json")
+        shutil.rmtree(tmp_path / "runs")
+    result = benchmark(Suite("s", (setting,)), tmp_path, learner.function(), seeds=1)
+    (each,) = result.settings
+    assert {run.reference for run in each.runs} == {each.baselines.reference} == {"caw"}
+    for row in [*each.baselines.rows, *(run.score for run in each.runs)]:
+        assert row.gap == pytest.approx(row.cost / caw - 1, abs=1e-5)
+
+
+def test_a_built_in_agents_curve_is_taken_to_a_stored_reference_too():
+    view = View(QueueModel((1, 3), 0.6))
+    usual, kept = (execute(Job(view, "a2c", 0, 500, reference=r)).run for r in (None, "caw"))
+    ratio = (1 + kept.score.gap) / (1 + usual.score.gap)
+    assert ratio < 0.999
+    expected = [(1 + point.gap) * ratio - 1 for point in usual.curve]
+    assert [point.gap for point in kept.curve] == pytest.approx(expected, abs=2e-4)
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+def test_runs_with_set_ups_and_phases_come_back_whole(tmp_path, hidden):
+    phases = Phases([(0.5, 1), (2, 0)], [(0.9, 0.1), (0.3, 0.7)], hidden)
+    model = QueueModel((1, 2), 0.5, setup_times=(1, 2), service_times=(1, 2), phases=phases)
+    learner = Learner.of(lambda model, seed: LongestQueue(model))
+    finished = execute(Job(View(model), "mine", 0, learner=learner))
+    finished.save(tmp_path)
+    assert load_run(tmp_path) == finished.run
+    assert hash(load_run(tmp_path).model) == hash(model)
+    assert finished.run.reference == ("floor" if hidden else "optimal")
+    assert finished.run.losses
+    # The release refuses any version but 1, and would ignore fields that it does not know.
+    assert json.loads((tmp_path / "run.json").read_text())["version"] == 2
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"version": 3}, "upgrade twoq-env"), ({"recipe": {}}, "damaged"), ({"curve": 1}, "damaged")],
+)
+def test_a_newer_or_damaged_record_is_refused(tmp_path, change, message):
+    content = json.loads((FIXTURES / "run-v1" / "run.json").read_text())
+    (tmp_path / "run.json").write_text(json.dumps(content | change))
+    with pytest.raises(ValueError, match=message):
+        load_run(tmp_path)
