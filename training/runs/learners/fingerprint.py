@@ -97,7 +97,7 @@ def _is_users(value: Any) -> bool:
 def _source(value: Any) -> str:
     try:
         return _normalised(textwrap.dedent(inspect.getsource(value)))
-    except (OSError, TypeError, SyntaxError):
+    except Exception:  # there is no file, or it holds other text by now
         return str(value.__name__)
 
 
