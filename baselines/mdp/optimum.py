@@ -1,5 +1,6 @@
 """The optimum, by policy iteration on the states that an order leaves behind."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -19,16 +20,17 @@ from baselines.accuracy import (
 from baselines.mdp import truncation
 from baselines.mdp.chain import Chain
 from baselines.mdp.grid import Grid
-from baselines.mdp.values import Values
+from baselines.mdp.values import Values, clearing_times
 from baselines.policies.asking import Asker
 from baselines.policies.heuristics import CAW
 from baselines.policies.rule import Rule
 from twoq_env.dynamics import State
 from twoq_env.model import Flags, Floats, Ints, QueueModel, checked_model
-from twoq_env.scales import service_intervals
+from twoq_env.scales import service_intervals, usual_rates
 from twoq_env.view import View
 
 _WIDENING = 3
+_USUAL_STEPS = 500  # of a solve from a far state
 
 
 class OptimalPolicy(Rule):
@@ -42,9 +44,10 @@ class OptimalPolicy(Rule):
         super().__init__(View(model).whole.model)
         self.values = values
         self._ties = _tie_breaks(model, effort)
-        self._effort = Effort(max(effort.tolerance, 1e-5), effort.max_entries / 5, effort.max_work / 5)
+        self._effort = Effort(effort.tolerance, effort.max_entries / 5, effort.max_work / 5)
         self._wider: list[Values] = []
         self._refused: list[Floats] = []
+        self._warned = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Older pickles hold tables of another kind, so their model is solved again."""
@@ -54,7 +57,15 @@ class OptimalPolicy(Rule):
 
     def q_values(self, states: ArrayLike) -> Floats:
         state, shape = self._read(states)
-        return self.look_up(state, np.ones(state.counts.shape, dtype=np.bool_))[0].reshape(shape)
+        q_values, solved = self.look_up(state, True)
+        if not (solved.all() or self._warned):
+            self._warned = True
+            logging.getLogger("baselines").warning(
+                "Some states, such as lengths %s, are too far out to solve from. Their Q-values "
+                "are extrapolated, and have no error bound.",
+                state.counts[solved.argmin()].astype(int).tolist(),
+            )
+        return q_values.reshape(shape)
 
     def priorities(self, lengths: Floats) -> Floats:
         state, shape = self._read(lengths)
@@ -86,7 +97,7 @@ class OptimalPolicy(Rule):
 
     def _widen(self, lengths: Floats) -> bool:
         """Solves for all of these states at once, or else for the nearest, if that is in reach."""
-        reach, model = self.values.reach, self.values.layout.model
+        reach = self.values.reach
         steps = np.ceil(np.log(np.maximum(lengths / reach, 1)) / np.log(_WIDENING) - 1e-12)
         for corner in self._refused:
             steps = steps[(steps < corner).any(axis=1)]
@@ -97,15 +108,26 @@ class OptimalPolicy(Rule):
                 continue
             corner = np.ceil(reach * _WIDENING**step)
             try:
-                self._effort.check_entries(corner.max())
-                far = replace(model, start=corner.astype(int).tolist())
-                values = solve_on(far, truncation.first_limits(far, self._effort), self._effort)[1]
+                values = self._solved_from(corner)
             except TooLargeError:
                 self._refused.append(step)
             else:
                 self._wider.append(replace(values, reach=corner))
                 return True
         return False
+
+    def _solved_from(self, corner: Floats) -> Values:
+        """Sizes the grid beforehand, so that what is too large is refused before any work."""
+        near, model = self.values, self.values.layout.model
+        # While a backlog drains, any other queue may be left to grow.
+        draining = (corner - near.reach) @ clearing_times(model)
+        periods = min(draining, horizon(model, self._effort.tolerance) / 2)
+        growth = np.minimum(periods * usual_rates(model), corner.sum() - corner)
+        limits = np.ceil(corner + growth + 1.5 * (near.layout.limits - near.reach))
+        self._effort.check_entries(limits.max())
+        grid = Grid(model, limits.astype(int).tolist(), self._effort)
+        self._effort.check_work(_USUAL_STEPS * grid.step_work)
+        return _iterate(grid, near)[1]
 
     def _read(self, observations: ArrayLike) -> tuple[State, tuple[int, ...]]:
         seen, own = np.asarray(observations, dtype=np.float64), View(self.values.layout.model)

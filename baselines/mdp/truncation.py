@@ -46,11 +46,11 @@ def on_growing_grids(
 ) -> tuple[Evaluation, Result]:
     if model.gamma > MAX_GAMMA:
         raise too_large(f"exact answers need a gamma of at most {MAX_GAMMA}")
-    work_done, pace = 0.0, 0.0
+    work_done, steps = 0.0, 0.0
     while True:
         grid = Grid(model, limits, effort)
         # Refuse now if this grid could not be finished even in as many steps as the last.
-        effort.check_work(work_done + pace * grid.step_work)
+        effort.check_work(work_done + steps * grid.step_work)
         grid.work_done = work_done
         outcome, result = attempt(grid)
         allowed = _OVERFLOW_SHARE * effort.tolerance * outcome.cost
@@ -62,7 +62,7 @@ def on_growing_grids(
             _grown(limit, error / worst, allowed / model.n_queues / worst)
             for limit, error in zip(limits, outcome.overflow_errors, strict=True)
         ]
-        work_done, pace = grid.work_done, (grid.work_done - work_done) / grid.step_work
+        work_done, steps = grid.work_done, (grid.work_done - work_done) / grid.step_work
         effort = grid.effort
         del grid, result
 

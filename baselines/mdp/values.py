@@ -18,7 +18,7 @@ class Values:
     """The optimal cost from each state of a layout.
 
     Near a limit, turning customers away distorts it. So it is read only up to `reach`: halfway
-    from each queue's mean length to its limit.
+    from each queue's mean length to its limit, or a third of the way where backlogs linger.
     """
 
     layout: Layout
@@ -29,10 +29,11 @@ class Values:
     @classmethod
     def of(cls, grid: Grid, table: Floats, visits: Floats) -> "Values":
         layout, reach = grid.layout, []
+        share = 1 / 2 if grid.model.dynamics.empties else 1 / 3
         for queue, limit in enumerate(layout.limits):
             lengths = layout.lengths_of(queue)
             mean = float(visits @ lengths) / max(float(visits[lengths > 0].sum()), 1e-9)
-            reach.append(min(max(1, (mean + limit) // 2), limit))
+            reach.append(min(max(1, (mean + share * (limit - mean)) // 1), limit))
         return cls(layout, table, np.array(reach, dtype=np.float64), grid.tail)
 
     def q_values(self, state: State) -> tuple[Floats, Flags]:
@@ -101,11 +102,17 @@ class Values:
         return passage.costs(layout.full_shape) + passage.expect(after)
 
 
+def clearing_times(model: QueueModel) -> Floats:
+    """By queue, the periods that one more customer adds to a backlog, as others keep coming."""
+    dynamics = model.dynamics
+    return dynamics.services / (dynamics.batch * max(1 - dynamics.load, 1e-12))
+
+
 def _backlog_cost(model: QueueModel, backlog: Floats, ahead: Floats, delay: Any) -> Floats:
     """The waiting of customers beyond the tables, if they flowed out as a fluid after a delay
     and after those `ahead`: one queue at a time, the most cost cleared a period first."""
     dynamics, log_gamma = model.dynamics, np.log(model.gamma)
-    pace = dynamics.services / (dynamics.batch * max(1 - dynamics.load, 1e-12))
+    pace = clearing_times(model)
     turns = (dynamics.setups + dynamics.services) * (backlog > 0) + backlog * pace
     order = np.argsort(-backlog * model.unit_costs / np.maximum(turns, 1), axis=1)
     sorted_turns = np.take_along_axis(turns, order, axis=1)

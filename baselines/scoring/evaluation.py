@@ -16,7 +16,7 @@ from twoq_env.model import QueueModel
 from twoq_env.view import View
 
 _ASK_WORK = 100  # what asking a network about one state costs, counted as entries
-_DRIFT_SHARE = 0.2  # of the effort, for a policy that lets queues run away
+_DRIFT_SHARE = 0.15  # of the effort, for a policy that lets queues run away
 
 
 def evaluate(
