@@ -173,7 +173,7 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
             observation[len(counts) + self._position] = 1.0
             observation[view.busy_column] = self._busy
             info["action_mask"] = self._masks[self._position if self._busy else -1].copy()
-        if view.phase_columns.start < view.width:
+        if view.shows_phase:
             observation[view.phase_columns.start + self._phase] = 1.0
         return observation, info
 

@@ -52,6 +52,10 @@ class View:
     def width(self) -> int:
         return int(self.phase_columns.stop)
 
+    @cached_property
+    def shows_phase(self) -> bool:
+        return self.model.phases is not None and not self.model.phases.hidden
+
     @property
     def hides_phase(self) -> bool:
         return self.model.phases is not None and self.model.phases.hidden

@@ -23,8 +23,6 @@ class Belief:
         floor: `solve(model)`, if it is at hand.
     """
 
-    meaning = "infer the hidden phase from the arrivals, and act on the odds"
-
     def __init__(self, model: QueueModel, floor: Solution | None = None) -> None:
         self.view = View(model)
         if not self.view.hides_phase:

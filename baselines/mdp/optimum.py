@@ -20,6 +20,7 @@ from baselines.accuracy import (
 from baselines.mdp import truncation
 from baselines.mdp.chain import Chain
 from baselines.mdp.grid import Grid
+from baselines.mdp.layout import Layout
 from baselines.mdp.values import Values, clearing_times
 from baselines.policies.asking import Asker
 from baselines.policies.heuristics import CAW
@@ -29,7 +30,7 @@ from twoq_env.model import Flags, Floats, Ints, QueueModel, checked_model
 from twoq_env.scales import service_intervals, usual_rates
 from twoq_env.view import View
 
-_WIDENING = 3
+_WIDENING = 2
 _USUAL_STEPS = 500  # of a solve from a far state
 
 
@@ -96,14 +97,17 @@ class OptimalPolicy(Rule):
         return q_values, ~unsure
 
     def _widen(self, lengths: Floats) -> bool:
-        """Solves for all of these states at once, or else for the nearest, if that is in reach."""
+        """Solves for all of these states at once, or else for the furthest that is in reach."""
         reach = self.values.reach
         steps = np.ceil(np.log(np.maximum(lengths / reach, 1)) / np.log(_WIDENING) - 1e-12)
         for corner in self._refused:
             steps = steps[(steps < corner).any(axis=1)]
         if not len(steps):
             return False
-        for step in (steps.max(axis=0), *sorted(np.unique(steps, axis=0), key=np.sum)):
+        for step in (
+            steps.max(axis=0),
+            *sorted(np.unique(steps, axis=0), key=np.sum, reverse=True),
+        ):
             if any((step >= corner).all() for corner in self._refused):
                 continue
             corner = np.ceil(reach * _WIDENING**step)
@@ -125,7 +129,9 @@ class OptimalPolicy(Rule):
         growth = np.minimum(periods * usual_rates(model), corner.sum() - corner)
         limits = np.ceil(corner + growth + 1.5 * (near.layout.limits - near.reach))
         self._effort.check_entries(limits.max())
-        grid = Grid(model, limits.astype(int).tolist(), self._effort)
+        sizes = limits.astype(int).tolist()
+        self._effort.check_work(_USUAL_STEPS * 4 * model.n_queues * Layout(model, sizes).size)
+        grid = Grid(model, sizes, self._effort)
         self._effort.check_work(_USUAL_STEPS * grid.step_work)
         return _iterate(grid, near)[1]
 

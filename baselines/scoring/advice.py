@@ -91,8 +91,10 @@ def _switching_rules(view: View, best: Solution) -> Iterator[SwitchingRule]:
         refill = dynamics.rates[phase, own] * dynamics.services[own]
         if model.n_queues > 2:
             lengths = np.array([round(refill)])
-        elif dynamics.timed and dynamics.empties:  # it has just served its own queue
-            lengths = np.unique(np.linspace(0, refill + 3 * refill**0.5 + 1, 10).astype(int))
+        elif dynamics.timed:
+            just_served = refill + 3 * refill**0.5 + 1
+            most = just_served if dynamics.empties else reach[own]
+            lengths = np.unique(np.linspace(0, most, 2 * _RULE_ROWS).astype(int))
         counts = np.zeros((len(lengths), 2 * reach[other], model.n_queues))
         counts[..., own], counts[..., other] = lengths[:, None], np.arange(2 * reach[other])
         actions = best.policy.predict(view.observe(State(counts, own, 0, phase)))[0]

@@ -3,14 +3,18 @@
 import io
 import sys
 from collections.abc import Sequence
+from importlib import metadata
+from typing import Annotated
 
 import typer
 
 from training.cli import agents, benchmark, paper, replay, solve
+from training.cli.help import PlainCommand, PlainGroup
 from training.extras import MissingExtraError
 from training.wording import printable
 
 app = typer.Typer(
+    cls=PlainGroup,
     help="One server, several queues: train agents, and score them against the exact optimum.",
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -25,7 +29,23 @@ for command in (
     benchmark.benchmark,
     replay.replay,
 ):
-    app.command()(command)
+    app.command(cls=PlainCommand)(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"twoq-env {metadata.version('twoq-env')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_print_version, is_eager=True),
+    ] = False,
+) -> None:
+    pass
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

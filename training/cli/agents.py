@@ -1,47 +1,50 @@
 """`twoq compare`, `twoq train` and `twoq evaluate`."""
 
-from dataclasses import replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
+from baselines.scoring.losses import costliest
 from baselines.scoring.yardstick import Row, Yardstick
+from training import wording
 from training.agents.loading import open_agent
 from training.agents.recipes import ALGORITHMS
 from training.cli import display, options, score_table
 from training.extras import require
 from training.runs.job import Finished, Job, execute
+from training.runs.model_file import model_from_table
 from training.runs.run import AGENT_FILE, RUN_FILE, load_run
 from training.runs.storage import claim, write_atomically, write_csv
 from twoq_env.model import QueueModel
 from twoq_env.view import View
 
 _TABLE, _DECISIONS, _CURVES = "results.csv", "decisions.png", "curves.png"
+_LOSSES = "losses.png"
 
 
+@options.with_model_options
 def compare(
-    rates: options.Rates = None,
-    gamma: options.Gamma = None,
-    holding_costs: options.HoldingCosts = None,
-    capacity: options.Capacity = None,
-    start: options.Start = None,
+    given: options.ModelTable,
     blind: options.Blind = False,
     algo: options.Algos = None,
     steps: options.Steps = None,
     seed: options.Seed = 0,
-    out: Annotated[Path | None, Option(help="Save the table, agents and pictures here.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FOLDER", help="Save the table, agents and pictures here.")
+    ] = None,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
 ) -> None:
     """Train agents and rank them with every baseline."""
-    model = options.model_from(rates, gamma, holding_costs, capacity, start)
+    view = View(model_from_table(given), blind)
     algos = options.algo_names(algo) or list(ALGORITHMS)
-    jobs = [Job(View(model, blind), name, seed, steps) for name in algos]
+    jobs = [Job(view, name, seed, steps) for name in algos]
     require("train")
     if out is not None:
         claim(out, [_TABLE, _DECISIONS, _CURVES, *algos], overwrite)
-    yardstick, baselines = score_table.scored_baselines(model, blind)
+    yardstick, baselines = score_table.scored_baselines(view)
     runs = []
     for job in jobs:
         finished = _train(job, None)
@@ -62,65 +65,90 @@ def compare(
     _show(yardstick, rows, json)
 
 
+@options.with_model_options
 def train(
-    out: Annotated[Path, Option(help="The folder for model.zip and run.json.")],
-    rates: options.Rates = None,
-    gamma: options.Gamma = None,
-    holding_costs: options.HoldingCosts = None,
-    capacity: options.Capacity = None,
-    start: options.Start = None,
+    out: Annotated[Path, Option(metavar="FOLDER", help="The folder for model.zip and run.json.")],
+    given: options.ModelTable,
     blind: options.Blind = False,
-    algo: Annotated[list[str] | None, Option(help="ppo, dqn or a2c.", show_default="ppo")] = None,
+    algo: Annotated[
+        list[str] | None, Option(metavar="NAME", help="ppo, dqn or a2c.", show_default="ppo")
+    ] = None,
     steps: options.Steps = None,
     seed: options.Seed = 0,
-    tensorboard: Annotated[Path | None, Option(help="A folder for TensorBoard logs.")] = None,
+    tensorboard: Annotated[
+        Path | None, Option(metavar="FOLDER", help="A folder for TensorBoard logs.")
+    ] = None,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
 ) -> None:
     """Train one agent and save it."""
-    model = options.model_from(rates, gamma, holding_costs, capacity, start)
+    view = View(model_from_table(given), blind)
     name, *others = options.algo_names(algo) or ["ppo"]
     if others:
         raise ValueError("train takes one --algo; twoq compare --out DIR trains and saves several")
-    job = Job(View(model, blind), name, seed, steps)
+    job = Job(view, name, seed, steps)
     require("train")
     if tensorboard is not None:
         require("tensorboard")
     claim(out, [RUN_FILE, AGENT_FILE], overwrite)
-    yardstick, baselines = score_table.scored_baselines(model, blind)
+    yardstick, baselines = score_table.scored_baselines(view)
     finished = _train(job, tensorboard)
     finished.save(out)
     _show(yardstick, [*baselines, finished.run.score], json)
     display.note(f"Saved {AGENT_FILE} and {RUN_FILE} in {out}.")
 
 
+@options.with_model_options
 def evaluate(
     path: Annotated[Path, Argument(help="A run folder, or an agent's zip that you trust.")],
-    rates: options.Rates = None,
-    gamma: options.Gamma = None,
-    holding_costs: options.HoldingCosts = None,
-    capacity: options.Capacity = None,
-    start: options.Start = None,
+    given: options.ModelTable,
     blind: options.Blind = False,
     vec_normalize: Annotated[
-        Path | None, Option(help="The agent's VecNormalize statistics, if it had any.")
+        Path | None,
+        Option(metavar="FILE", help="The agent's VecNormalize statistics, if it had any."),
     ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FOLDER", help=f"Draw where the agent loses, as {_LOSSES}.")
+    ] = None,
+    overwrite: options.Overwrite = False,
     json: options.Json = False,
 ) -> None:
-    """Score a saved run, or a Stable-Baselines3 zip trained elsewhere.
+    """Score a saved run or a Stable-Baselines3 zip, and show where it loses.
 
     A run brings its model, which the options can change. For a bare zip, give the model.
     """
-    fields = options.model_fields(rates, gamma, holding_costs, capacity, start)
     archive, saved_model = _saved(path)
-    model = replace(saved_model or QueueModel(), **fields)
+    model = model_from_table({**asdict(saved_model or QueueModel()), **given})
     agent, view, name = open_agent(archive, model, blind, vec_normalize)
-    if saved_model is None and rates is None:
+    if saved_model is None and "rates" not in given:
         display.warn("a bare zip does not say its rates, so the default 1,9 is used; see --rates")
-    yardstick, baselines = score_table.scored_baselines(model, view.blind)
+    if out is not None:
+        claim(out, [_LOSSES], overwrite)
+    yardstick, baselines = score_table.scored_baselines(view)
     with display.working("Scoring the agent"):
         row = yardstick.score(name, agent)
-    _show(yardstick, [*baselines, row], json)
+        why = yardstick.explanation(agent) if row.exact else None
+    losses = None if why is None else costliest(why)
+    if out is not None and why is not None:
+        from training.plots import png
+        from training.plots.losses import losses_figure
+
+        write_atomically(out / _LOSSES, png(losses_figure(view, name, why)))
+        display.note(f"Saved {_LOSSES} in {out}.")
+    _show(yardstick, [*baselines, row], json, losses=losses and [asdict(each) for each in losses])
+    if why is None:
+        display.note(
+            "Losses by state are neither listed nor drawn. They need a known optimum, and an agent "
+            "that sees the queue lengths and has an exact score."
+        )
+    elif not json:
+        if not losses:
+            display.say("", f"There is no state in which {name} loses a noticeable amount.")
+            return
+        share = wording.percent(sum(each.loss for each in losses) / why.losses.sum(), 0)
+        display.say("", f"These states cost {name} most, and make up {share} of its gap:")
+        cells = (wording.loss_cells(view, each) for each in losses)
+        display.print_table(wording.LOSS_HEADS, cells, text=(0, 1, 2))
 
 
 def _saved(path: Path) -> tuple[Path, QueueModel | None]:
@@ -142,8 +170,10 @@ def _train(job: Job, tensorboard: Path | None) -> Finished:
         return execute(job, progress, tensorboard)
 
 
-def _show(yardstick: Yardstick, rows: list[Row], json: bool) -> None:
+def _show(yardstick: Yardstick, rows: list[Row], json: bool, **more: object) -> None:
     if json:
-        display.print_json(score_table.as_json(yardstick, rows))
+        display.print_json(score_table.as_json(yardstick, rows) | more)
     else:
         score_table.print_ranking(yardstick, rows)
+    for verdict in score_table.lost_to_heuristics(yardstick, rows):
+        (display.note if json else display.say)(verdict)

@@ -13,13 +13,15 @@ from rich.table import Table
 from training.wording import printable
 from twoq_env.model import Progress
 
-_PIPE_WIDTH = 110
+_PIPE_WIDTH = 120
 _LOG_SECONDS = 5
 
 
 def say(*lines: str) -> None:
+    console = _console()
     for line in lines:
-        _console().print(printable(line), soft_wrap=True)
+        # A terminal breaks lines between words. A pipe gets each whole.
+        console.print(printable(line), soft_wrap=not console.is_terminal)
 
 
 def note(message: str) -> None:
@@ -45,7 +47,10 @@ def print_table(heads: Sequence[str], rows: Iterable[Sequence[str]], text: Itera
         )
     for row in rows:
         table.add_row(*(printable(row[column]) for column in shown))
-    _console().print(table)
+    console = _console()
+    with console.capture() as captured:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 
 @contextmanager

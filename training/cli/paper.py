@@ -23,11 +23,13 @@ _CAUSES = (
 
 
 def paper(
-    out: Annotated[Path | None, Option(help=f"Save {_TABLE} and {_FIGURE} here.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FOLDER", help=f"Save {_TABLE} and {_FIGURE} here.")
+    ] = None,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
 ) -> None:
-    """Recompute the paper's Table 1 and Figure 1, and show where the printed table differs."""
+    """Recompute the table and figure of the paper behind the model (arXiv:1306.3513)."""
     if out is not None:
         claim(out, [_TABLE, _FIGURE], overwrite)
     rows, (k_stars, costs) = table_1(), figure_1()
@@ -60,7 +62,14 @@ def _differences(row: TableRow) -> list[dict[str, Any]]:
 
 
 def _print_table_1(rows: list[TableRow]) -> None:
-    display.say("Table 1, recomputed for rates 1,r from the start r+1,r")
+    display.say(
+        'Table 1 of Liu and Wang, "A Simple Policy for Multiple Queues with Size-Independent '
+        'Service Times" (arXiv:1306.3513), recomputed.',
+        "Two queues have rates 1 and r, and start with r + 1 and r customers. C(k) is the cost of "
+        "serving the slow queue once, then the fast queue k times, and repeating. k* is the best "
+        "k, OPT is the cost of the best policy that sees the queues, and gap(k) is C(k) over OPT, "
+        "less 1.",
+    )
     display.print_table(
         ("gamma", "r", "k*", *_HEADS.values(), "gap(1)", "gap(r)", "gap(k*)"),
         (
@@ -88,7 +97,7 @@ def _print_table_1(rows: list[TableRow]) -> None:
 
 def _print_figure_1(k_stars: dict[float, dict[int, int]], costs: dict[int, float]) -> None:
     ratios, ks = (1, 2, 3, 5, 9, 15, 20, 30), range(1, 9)
-    display.say("Figure 1a: k*")
+    display.say("Figure 1a: the best k, by the discount and the ratio r of the rates")
     display.print_table(
         ("gamma", *(f"r={r}" for r in ratios)),
         ([f"{gamma:g}", *(str(by_r[r]) for r in ratios)] for gamma, by_r in k_stars.items()),

@@ -60,7 +60,7 @@ def replay(
     until: log_options.Until = None,
 ) -> None:
     """Fit a real arrival log, and replay dispatch rules on it."""
-    fields = options.model_fields(None, gamma, holding_costs, capacity, None)
+    fields = options.model_table(None, gamma=gamma, holding_costs=holding_costs, capacity=capacity)
     form = LogFormat(
         time_column,
         queue_column,

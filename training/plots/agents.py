@@ -1,6 +1,7 @@
 """What agents decide, and how they got there."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,13 +14,12 @@ from matplotlib.ticker import MaxNLocator
 
 from baselines.scoring.yardstick import BEST_TIMETABLES, Row, best_of, yardstick_for
 from training import wording
-from training.plots import colour, new_figure
+from training.plots import COLOURS, colour, new_figure
 from training.runs.decision_map import DecisionMap
 from training.runs.run import Run
 from twoq_env.model import Floats, Ints
-from twoq_env.view import View
 
-_PERIODS_SHOWN = 24
+_SERVICES_SHOWN = 24
 
 
 def decisions_figure(runs: Sequence[Run], baselines: list[Row]) -> Figure | None:
@@ -32,36 +32,51 @@ def decisions_figure(runs: Sequence[Run], baselines: list[Row]) -> Figure | None
 
 
 def _maps(mapped: list[tuple[Run, DecisionMap]]) -> Figure:
-    model = mapped[0][0].model
-    best = yardstick_for(View(model)).solution
-    figure = new_figure(max(6, 3.1 * len(mapped)), 4.2)
+    """A column for each agent and a row for each position and phase; for one agent, a grid."""
+    view, first = mapped[0][0].view, mapped[0][1]
+    best = None if view.hides_phase else yardstick_for(view).solution
+    by_run = [[(run, each) for each in (maps, *maps.further)] for run, maps in mapped]
+    panels = [panel for row in zip_longest(*by_run) for panel in row if panel is not None]
+    columns = len(mapped) if len(mapped) > 1 else min(len(panels), 4)
+    rows = -(-len(panels) // columns)
+    figure = new_figure(max(6.6, 3.1 * columns), 1.2 + 3 * rows)
     served: set[int] = set()
-    panels = figure.subplots(1, len(mapped), sharey=True, squeeze=False)[0]
-    for axes, (run, decisions) in zip(panels, mapped, strict=True):
-        actions = np.array(decisions.actions)
+    for place, (run, decisions) in enumerate(panels, start=1):
+        axes, actions = figure.add_subplot(rows, columns, place), np.array(decisions.actions)
         served.update(actions.ravel().tolist())
         axes.pcolormesh(decisions.xs, decisions.ys, _tints(actions), shading="nearest")
         if best is not None:
-            _compare_with_optimum(axes, decisions, best.q_values(decisions.states()), best.cost)
-        axes.set_title(
-            f"{run.algo}, seed {run.seed}: gap {wording.percent(run.score.gap)}", size=11
+            # Unlike q_values, this solves no further than the best action needs.
+            states = view.read(decisions.states(view).reshape(-1, view.width))
+            q_values = best.policy.look_up(states)[0].reshape(*actions.shape, -1)
+            _compare_with_optimum(axes, decisions, q_values, best.cost)
+        title = f"{run.algo}, seed {run.seed}: gap {wording.percent(run.score.gap)}"
+        where = wording.situation(decisions.position, decisions.phase)
+        axes.set_title(f"{title}\n{where}".strip(), size=10)
+        for axis, queue in zip((axes.xaxis, axes.yaxis), decisions.queues, strict=True):
+            axis.set_label_text(f"length of queue {queue}")
+            axis.set_major_locator(MaxNLocator(6, integer=True))
+    if view.model.n_queues > 2:
+        figure.suptitle(
+            f"with the other {'queue' if len(first.others) == 3 else 'queues'} at a usual length",
+            size=10,
         )
-        axes.set_xlabel(f"length of queue {decisions.queues[0]}")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.yaxis.set_major_locator(MaxNLocator(integer=True))
-    first = mapped[0][1]
-    panels[0].set_ylabel(f"length of queue {first.queues[1]}")
-    if model.n_queues > 2:
-        others = [str(x) for queue, x in enumerate(first.others) if queue not in first.queues]
-        figure.suptitle(f"with the other queues at {', '.join(others[:12])}", size=10)
+    named = sorted(served)[: len(COLOURS)]
     handles: list[Patch | Line2D] = [
-        Patch(color=tuple(_tints(np.array(queue))), label=f"serves {queue}")
-        for queue in sorted(served)
+        Patch(color=tuple(_tints(np.array(queue))), label=f"serves queue {queue}")
+        for queue in named
     ]
     if best is not None:
-        handles.append(Line2D([], [], color="black", label="optimal switch"))
-        handles.append(Line2D([], [], color="#b00020", marker="x", ls="", label="loses cost"))
-    figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
+        handles.append(Line2D([], [], color="black", label="where the optimal choice changes"))
+        handles.append(Line2D([], [], color="#b00020", marker="x", ls="", label="not optimal"))
+    figure.legend(
+        handles=handles,
+        loc="outside lower center",
+        ncols=4,
+        frameon=False,
+        fontsize=8.5,
+        columnspacing=1,
+    )
     return figure
 
 
@@ -86,16 +101,16 @@ def _compare_with_optimum(axes: Axes, decisions: DecisionMap, q: Floats, optimum
 
 
 def _strips(rows: list[Row]) -> Figure:
-    periods = np.arange(_PERIODS_SHOWN)
-    actions = np.array([row.timetable.actions(periods) for row in rows if row.timetable])
+    services = np.arange(_SERVICES_SHOWN)
+    actions = np.array([row.timetable.actions(services) for row in rows if row.timetable])
     figure = new_figure(6, 0.9 + 0.4 * len(rows))
     axes = figure.subplots()
     axes.imshow(_tints(actions), aspect="auto")
-    for (row, period), queue in np.ndenumerate(actions):
-        axes.text(period, row, str(queue), ha="center", va="center", size=8)
-    axes.hlines(np.arange(1, len(rows)) - 0.5, -0.5, len(periods) - 0.5, color="white", lw=3)
+    for (row, service), queue in np.ndenumerate(actions):
+        axes.text(service, row, str(queue), ha="center", va="center", size=8)
+    axes.hlines(np.arange(1, len(rows)) - 0.5, -0.5, len(services) - 0.5, color="white", lw=3)
     axes.set_yticks(range(len(rows)), [row.name for row in rows])
-    axes.set(xlabel="period")
+    axes.set(xlabel="service, counted from the start")
     axes.set_title("queue served", size=11)
     return figure
 

@@ -16,13 +16,22 @@ def paper_figure() -> Figure:
         ratios, ks = list(by_ratio), list(by_ratio.values())
         style = "--" if gamma in (0, 1) else "-"
         left.step(ratios, ks, style, where="post", color=colour(index), label=f"γ = {gamma:g}")
-    left.set(title="(a) The best k", xlabel="ratio of the rates, r", ylabel="k*", ylim=(0, 15))
+    left.set(
+        title="(a) The best k, by the discount γ",
+        xlabel="ratio of the rates, r",
+        ylabel="k*",
+        ylim=(0, 15),
+    )
     left.legend(frameon=False)
 
     best = min(costs, key=lambda k: costs[k])
     right.plot(list(costs), list(costs.values()), ".-", color=colour(0))
     right.plot(best, costs[best], "o", color=colour(1), label=f"k* = {best}")
-    right.set(title=f"(b) {wording.describe_model(FIGURE_MODEL)}", xlabel="k", ylabel="C(k)")
+    right.set(
+        title=f"(b) {wording.describe_model(FIGURE_MODEL)}",
+        xlabel="k: services of the fast queue for each of the slow one",
+        ylabel="cost, C(k)",
+    )
     right.xaxis.set_major_locator(MaxNLocator(integer=True))
     right.legend(frameon=False)
     return figure

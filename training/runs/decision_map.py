@@ -1,41 +1,69 @@
 """What a policy does over the usual lengths of two queues, in a form that can be stored."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 
 from baselines.policies.asking import Asker, Policy, as_probabilities
-from twoq_env.model import Floats, QueueModel
+from twoq_env.dynamics import State
+from twoq_env.model import Observations
 from twoq_env.scales import length_ranges, usual_lengths
 from twoq_env.view import View
 
 _MOST_POINTS = 48
+_MOST_POSITIONS = 4
 
 
 @dataclass(frozen=True)
 class DecisionMap:
     """`actions[j][i]` is served when the two `queues` hold `xs[i]` and `ys[j]`, and any others
-    hold what `others` says. For a random policy it is the likeliest action."""
+    hold what `others` says. For a random policy it is the likeliest action.
+
+    The server is free at `position`, in `phase`; each is None if it is not observed. `further`
+    holds the maps for other positions and phases.
+    """
 
     queues: tuple[int, int]
     xs: list[int]
     ys: list[int]
     others: list[int]
     actions: list[list[int]]
+    position: int | None = None
+    phase: int | None = None
+    further: list["DecisionMap"] = field(default_factory=list)
 
-    def states(self) -> Floats:
-        states = np.tile(np.array(self.others, dtype=np.float64), (len(self.ys), len(self.xs), 1))
-        states[..., self.queues[0]], states[..., self.queues[1]] = np.meshgrid(self.xs, self.ys)
-        return states
+    def states(self, view: View) -> Observations:
+        counts = np.tile(np.array(self.others, dtype=np.float64), (len(self.ys), len(self.xs), 1))
+        counts[..., self.queues[0]], counts[..., self.queues[1]] = np.meshgrid(self.xs, self.ys)
+        return view.observe(State(counts, self.position or 0, 0, self.phase or 0))
 
 
-def map_decisions(model: QueueModel, policy: Policy) -> DecisionMap:
-    """Maps the slowest queue against the fastest."""
+def blank_maps(view: View) -> list[DecisionMap]:
+    """The slowest queue against the fastest, for each position and some phases."""
+    model, dynamics = view.model, view.model.dynamics
     order = np.argsort(model.cost_rates, kind="stable")
-    queues = (int(order[0]), int(order[-1]))
-    means, reach = usual_lengths(model)[0], length_ranges(model)
-    xs, ys = (list(range(0, reach[q], -(-reach[q] // _MOST_POINTS))) for q in queues)
-    blank = DecisionMap(queues, xs, ys, means.round().astype(int).tolist(), [])
-    states = blank.states().reshape(-1, model.n_queues).astype(np.float32)
-    chances = as_probabilities(Asker(policy, View(model)).at(states), model.n_queues)
-    return replace(blank, actions=chances.argmax(axis=1).reshape(len(ys), -1).tolist())
+    queues, means = (int(order[0]), int(order[-1])), usual_lengths(model)[0]
+    spread = np.unique(np.linspace(0, len(order) - 1, _MOST_POSITIONS).round().astype(int))
+    positions: Sequence[int | None] = sorted(order[spread].tolist()) if dynamics.timed else [None]
+    phases: Sequence[int | None] = view.sample_phases() if view.shows_phase else [None]
+    maps = []
+    for position, phase in product(positions, phases):
+        reach, others = length_ranges(model), means.copy()
+        if position is not None and dynamics.empties:  # a free server has just emptied its queue
+            others[position] = dynamics.rates[:, position].max() * dynamics.services[position]
+            reach[position] = others[position] + 4 * others[position] ** 0.5 + 3
+        xs, ys = (list(range(0, reach[q], -(-reach[q] // _MOST_POINTS))) for q in queues)
+        lengths = others.round().astype(int).tolist()
+        maps.append(DecisionMap(queues, xs, ys, lengths, [], position, phase))
+    return maps
+
+
+def map_decisions(view: View, policy: Policy) -> DecisionMap:
+    asker, maps = Asker(policy, view), []
+    for blank in blank_maps(view):
+        decisions = asker.at(blank.states(view).reshape(-1, view.width))
+        actions = as_probabilities(decisions, view.model.n_queues).argmax(axis=1)
+        maps.append(replace(blank, actions=actions.reshape(len(blank.ys), -1).tolist()))
+    return replace(maps[0], further=maps[1:])

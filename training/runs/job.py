@@ -177,7 +177,7 @@ def _decisions(view: View, policy: Policy) -> DecisionMap | None:
     if view.blind or isinstance(policy, Timetable):
         return None
     try:
-        return map_decisions(view.model, policy)
+        return map_decisions(view, policy)
     except Exception:  # it has a memory, or no answer in states that it never meets
         return None
 

@@ -6,19 +6,30 @@ from pathlib import Path
 
 import pytest
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 QUICK = "--rates 1,5 --gamma 0.8 --steps 8000"
 
 
 def test_solve_ranks_the_baselines_and_gives_advice(twoq):
     result = twoq("solve --json")
     rows = result.policies
-    assert list(rows) == ["optimal", "caw", "cyclic-k*", "longest-queue", "round-robin", "cyclic-r"]
+    assert list(rows) == [
+        "optimal",
+        "whittle",
+        "caw",
+        "cyclic-k*",
+        "longest-queue",
+        "round-robin",
+        "cyclic-r",
+    ]
     assert rows["cyclic-k*"]["gap"] == pytest.approx(871.86567 / 793.16843 - 1, abs=1e-6)
     assert result.json["k_star"] == 3
     assert result.json["saving"] == pytest.approx(1 - 793.16843 / 871.86567, abs=1e-6)
     text = twoq("solve").out
-    assert all(part in text for part in ("repeat 1 x3, 0", "k* = 3", "save 9.0%", "fewer than"))
+    assert all(
+        part in text
+        for part in ("serve queue 1 three times, then queue 0", "k* = 3", "save 9.0%", "fewer than")
+    )
 
 
 def test_the_printed_rule_is_the_optimal_policy(twoq):
@@ -35,8 +46,8 @@ def test_a_large_system_is_estimated_with_paired_intervals(twoq):
     command = "solve --rates 0.25,0.5,0.75,1,2,3,4,8 --gamma 0.8"
     result = twoq(command, "--json")
     rows = result.policies
-    assert (result.json["reference"], "optimal" in rows) == ("caw", False)
-    assert [rows[name]["exact"] for name in ("caw", "best-timetable")] == [False, True]
+    assert (result.json["reference"], "optimal" in rows) == ("whittle", False)
+    assert [rows[name]["exact"] for name in ("whittle", "best-timetable")] == [False, True]
     longest = rows["longest-queue"]
     (low, high), (cost_low, cost_high) = longest["gap_interval"], longest["interval"]
     assert low < longest["gap"] < high
@@ -136,7 +147,7 @@ def edit(**changes):
         ("run.json", lambda content: content[:50], "damaged"),
         ("run.json", lambda content: b"[]", "damaged"),
         ("run.json", edit(model={"rates": [1, -1]}), "damaged"),
-        ("run.json", edit(version=2), "upgrade twoq-env"),
+        ("run.json", edit(version=99), "upgrade twoq-env"),
         ("model.zip", lambda content: content[:-9], "damaged"),
     ],
 )
