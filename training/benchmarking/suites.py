@@ -60,7 +60,7 @@ SUITES = {
     "paper": Suite("paper", _PAPER, ("ppo", "dqn", "a2c"), seeds=5),
     "blind": Suite("blind", _BLIND),
     "hard": Suite("hard", _HARD),
-    "frontier": Suite("frontier", _FRONTIER, ("ppo", "dqn", "a2c"), steps=100_000),
+    "frontier": Suite("frontier", _FRONTIER, ("ppo", "dqn", "a2c"), steps=50_000),
 }
 
 
