@@ -39,7 +39,8 @@ def _of_algorithm(algo: str, by_setting: list[list[Run]]) -> Iterator[str]:
     if any(run.budget is None for run in runs):
         yield (
             f"{algo} has no counted budget, so it may have learned from any number of steps. To be "
-            "counted, a learner takes (model, seed, budget) and uses the budget's environments."
+            "counted, a learner takes (model, seed, budget), with no default for the budget, and "
+            "steps the budget's environments."
         )
     used, budget = max(
         ((r.steps_used or 0, r.budget or 1) for r in runs), key=lambda x: x[0] / x[1]

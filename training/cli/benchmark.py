@@ -123,6 +123,7 @@ def _print_result(result: BenchmarkResult) -> None:
         tables.gaps_by_setting(result),
         tables.sample_efficiency(result),
         tables.over_the_suite(result),
+        tables.against_baselines(result),
         tables.head_to_head(result),
     ):
         if table.rows:

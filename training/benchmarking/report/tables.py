@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from baselines.scoring.yardstick import HEURISTICS
 from training import wording
 from training.benchmarking.results import TARGETS, BenchmarkResult, Efficiency
 
@@ -51,27 +52,44 @@ def what_a_gap_is(result: BenchmarkResult) -> str:
 
 
 def over_the_suite(result: BenchmarkResult) -> Table:
+    rows = [
+        [
+            *(each.algo, str(each.runs), wording.percent(each.iqm, 4)),
+            wording.percent_range(each.interval, 4) if each.interval else "needs 2 seeds",
+            wording.percent(each.worst, 4),
+        ]
+        for each in result.summaries
+    ]
     heads = ("algorithm", "runs", "typical gap", "95% interval", "worst gap")
-    heads_of_shares = ("beat timetable", "beat heuristic", "found best cycle")
+    note = (
+        "The typical gap is the interquartile mean (IQM): the mean of the middle half of the runs. "
+        "Its interval comes from resampling the seeds, and with few seeds it is too narrow."
+    )
+    if len({each.baselines.reference in HEURISTICS for each in result.settings}) > 1:
+        note += " Settings whose gaps are to a heuristic are left out."
+    return Table("Over the suite", heads, rows, (0,), note)
+
+
+def against_baselines(result: BenchmarkResult) -> Table:
     rows = [
         [
             each.algo,
-            str(each.runs),
-            wording.percent(each.iqm, 4),
-            wording.percent_range(each.interval, 4) if each.interval else "needs 2 seeds",
-            wording.percent(each.worst, 4),
-            wording.percent(each.beats_timetable, 0),
-            wording.percent(each.beats_heuristic, 0),
+            *(wording.percent(share, 0) for share in (each.beats_timetable, each.beats_heuristic)),
             "" if each.found_best_cycle is None else str(each.found_best_cycle),
         ]
         for each in result.summaries
     ]
+    heads = ("algorithm", "beat best timetable", "beat best heuristic", "found best cycle")
     note = (
-        "The typical gap is the interquartile mean (IQM): the mean of the middle half of the runs. "
-        "A timetable serves the queues in a fixed order, and a heuristic is a simple rule. The "
-        "shares count the runs that are cheaper than the best of each, beyond any error."
+        "These are the shares of runs that are cheaper, beyond any error. A timetable serves the "
+        "queues in a fixed order, and a heuristic is a simple rule."
     )
-    return Table("Over the suite", (*heads, *heads_of_shares), rows, (0,), note)
+    if any(each.setting.blind for each in result.settings):
+        note += (
+            " A blind agent sees only the time since each service, and its heuristic is round "
+            "robin. The last column counts the blind runs that settled into the best timetable."
+        )
+    return Table("Against the baselines", heads, rows, (0,), note)
 
 
 def sample_efficiency(result: BenchmarkResult) -> Table:
@@ -86,7 +104,8 @@ def sample_efficiency(result: BenchmarkResult) -> Table:
     heads = ("setting", "algorithm", "budget", "steps used", *targets)
     note = (
         "The steps are those of the checkpoint from which the gap stays that low, for the median "
-        "run. In brackets is how many runs got there at all."
+        "run. It may have got there earlier, between checkpoints. In brackets is how many runs got "
+        "there at all."
     )
     is_counted = any(each.efficiency for each in result.by_setting)
     return Table("Sample efficiency", heads, rows if is_counted else [], (0, 1), note)

@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from training.benchmarking.workers.local import Outcomes
-from training.benchmarking.workers.process import Outcome, Worker, packed, reason
+from training.benchmarking.workers.process import POLL_SECONDS, Outcome, Worker, packed, reason
 from training.extras import require
 from training.runs.job import Job
 
@@ -124,10 +124,23 @@ def _attempt(job: bytes, is_built_in: bool) -> Outcome:
         worker = None
     worker, outcome = worker or Worker(), None
     try:
-        outcome = worker.run(job)
+        worker.begin(job)
+        while (outcome := worker.outcome()) is None:
+            if _is_cancelled():
+                return "the run was cancelled"
+            time.sleep(POLL_SECONDS)
         return outcome
     finally:
         if is_built_in and not isinstance(outcome, str | None):
             _warm.append(worker)
         else:
             worker.close()
+
+
+def _is_cancelled() -> bool:
+    """Dask cannot stop a running task. It only marks it, once its benchmark has gone."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    task = worker.state.tasks.get(worker.get_current_task())
+    return task is None or task.state == "cancelled"

@@ -14,7 +14,6 @@ import subprocess
 import sys
 import tempfile
 import threading
-import time
 import traceback
 from contextlib import suppress
 from dataclasses import replace
@@ -88,12 +87,6 @@ class Worker:
             return f"its process ended with exit code {code}"
         hint = ", as happens when memory runs out" if -code == signal.SIGKILL else ""
         return f"its process was ended by signal {-code} ({signal.strsignal(-code)}){hint}"
-
-    def run(self, job: bytes) -> Outcome:
-        self.begin(job)
-        while (outcome := self.outcome()) is None:
-            time.sleep(POLL_SECONDS)
-        return outcome
 
     def close(self) -> None:
         _end_group(self._process.pid)

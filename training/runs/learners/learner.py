@@ -50,7 +50,7 @@ class Learner:
         if not (counted or _takes(signature, 2)) and isinstance(code, UserCode):
             raise ValueError(
                 f"a learner takes (model, seed, budget) or (model, seed), but {name} takes "
-                f"({', '.join(signature.parameters)}); give any further parameters defaults"
+                f"{signature}; give any further parameters defaults"
             )
         parameters = list(signature.parameters.values())[2:]
         defaults = {
