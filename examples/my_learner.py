@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 
-def learn(model, seed, budget, lanes=64, rollout=8, rate=1e-2, entropy=0.1, width=64):
+def learn(model, seed, budget, lanes=64, rollout=4, rate=5e-3, entropy=0.3, width=64):
     """The defaults of the further parameters are recorded with each run."""
     torch.manual_seed(seed)
     # Only steps in the budget's environments are counted. Short episodes keep an early policy,

@@ -4,7 +4,7 @@ import json
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, groupby
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -108,6 +108,11 @@ class SettingResult:
 
     def runs_of(self, algo: str) -> list[Run]:
         return [run for run in self.runs if run.algo == algo]
+
+    @property
+    def first_runs(self) -> list[Run]:
+        """The run that stands for each algorithm is its first seed's, whatever its score."""
+        return [next(runs) for _, runs in groupby(self.runs, key=lambda run: run.algo)]
 
     def gaps(self, algo: str) -> list[float]:
         return [run.score.gap for run in self.runs_of(algo)]

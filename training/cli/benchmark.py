@@ -127,6 +127,14 @@ def _print_result(result: BenchmarkResult) -> None:
         tables.head_to_head(result),
     ):
         if table.rows:
-            display.say(table.title)
-            display.print_table(table.heads, table.rows, table.text)
-            display.say(*textwrap.wrap(table.note, _NOTE_WIDTH), "")
+            _print_table(table)
+    for each in result.settings:
+        for run in (run for run in each.first_runs if run.learner is not None):
+            _print_table(tables.costliest_states(run, each.setting.name))
+
+
+def _print_table(table: tables.Table) -> None:
+    display.say(table.title)
+    if table.rows:
+        display.print_table(table.heads, table.rows, table.text)
+    display.say(*textwrap.wrap(table.note, _NOTE_WIDTH), "")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from baselines import solve
 from training.benchmarking.suite_file import find_suite
 from twoq_env import Phases, QueueModel
 
@@ -35,9 +36,14 @@ def test_the_example_learns_beside_ours_on_one_budget(twoq, tmp_path):
     assert mine["beats_timetable"] == mine["reached_1pct"] == "True"
     assert json.loads(mine["hyperparameters"])["lanes"] == 64
     assert len(json.loads(mine["curve"])) == 10
+    run = json.loads((tmp_path / "runs/two-queues/my_learner.learn/seed-0/run.json").read_text())
+    worst = run["losses"][0]
+    assert solve(QueueModel()).policy.predict(worst["state"])[0] == worst["best"] != worst["action"]
     for shown in (twoq(command).out, (tmp_path / "report.html").read_text()):
         assert "Sample efficiency" in shown
         assert "Head to head" in shown
+        assert "Where my_learner.learn loses on two-queues" in shown
+        assert "lengths {}, {}".format(*worst["state"]) in shown
 
 
 def test_a_learner_in_the_current_folder_runs_and_a_change_is_noticed(twoq, tmp_path, monkeypatch):

@@ -39,7 +39,6 @@ def render_page(result: BenchmarkResult, pictures: dict[str, dict[str, str]]) ->
         result=result,
         table_1=_table_1(result),
         pictures=pictures,
-        baselines=sorted({row.name for each in result.settings for row in each.baselines.rows}),
         tables=tables,
         recipes=sorted(recipes.items()),
         versions=versions,
@@ -56,13 +55,11 @@ def _table_1(result: BenchmarkResult) -> list[tuple[paper.TableRow, SettingResul
 
 
 def draw_pictures(result: SettingResult, algos: list[str]) -> dict[str, str]:
-    """Decisions are shown for each algorithm's first seed, whatever its score."""
     if not result.baselines.rows:
         return {}
-    shown = [runs[0] for runs in map(result.runs_of, algos) if runs]
     figures = {
         "Learning curves": curves_figure(result.runs, result.baselines.rows, algos),
-        "Decisions": decisions_figure(shown, result.baselines.rows),
+        "Decisions": decisions_figure(result.first_runs, result.baselines.rows),
     }
     return {title: _embedded(figure) for title, figure in figures.items() if figure is not None}
 

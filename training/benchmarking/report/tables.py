@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from baselines.scoring.yardstick import HEURISTICS
 from training import wording
 from training.benchmarking.results import TARGETS, BenchmarkResult, Efficiency
+from training.runs.run import Run
 
 _REFERENCES = {"optimal": "the optimum", "floor": "the floor"}
+_NO_GAP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ def what_a_gap_is(result: BenchmarkResult) -> str:
             "The floor is the optimum with the hidden phase shown, and may be out of reach."
         )
     for name in sorted(references - set(_REFERENCES)):
-        words.append(f"The reference {name} is a baseline, and a gap to it can be negative.")
+        words.append(f"A gap to {name} ({wording.meaning(name)}) can be negative.")
     return " ".join(words)
 
 
@@ -125,6 +127,37 @@ def head_to_head(result: BenchmarkResult) -> Table:
         "setting that both ran. A tie counts as half. An interval that holds 50% settles nothing."
     )
     return Table("Head to head", heads, rows, (0, 1), note)
+
+
+def costliest_states(run: Run, setting: str) -> Table:
+    """Without rows, the note says why."""
+    title = f"Where {run.algo} loses on {setting} (seed {run.seed})"
+    rows = [wording.loss_cells(run.view, loss) for loss in run.losses]
+    excess = run.score.cost - run.score.cost / (1 + run.score.gap)
+    if rows and run.reference in _REFERENCES:
+        share = wording.percent(min(1, sum(loss.loss for loss in run.losses) / excess), 0)
+        note = f"These states make up {share} of its gap. Periods and costs are discounted."
+    elif rows:
+        note = "The extra cost is over the optimum. Periods and costs are discounted."
+    elif run.reference in _REFERENCES and run.score.exact and run.score.gap < _NO_GAP:
+        note = "It loses next to nothing in any state."
+    else:
+        note = (
+            "This is not known. It takes an optimum, and an exact score of a policy that decides "
+            "by the queue lengths and has no memory."
+        )
+    if rows and run.view.hides_phase:
+        note += (
+            " The best queue depends on the hidden phase, so even the one that is best on average, "
+            "shown as optimal, has an extra cost."
+        )
+    return Table(title, wording.LOSS_HEADS, rows, (0, 1, 2), note)
+
+
+def baseline_names(result: BenchmarkResult) -> Table:
+    names = sorted({row.name for each in result.settings for row in each.baselines.rows})
+    rows = [[name, wording.meaning(name)] for name in names]
+    return Table("The baselines", ("name", "what it is"), rows, (0, 1))
 
 
 def _steps_needed(target: Efficiency) -> str:
