@@ -5,6 +5,7 @@ from baselines.dispatch.waits import replay
 from baselines.mdp.belief import Belief
 from baselines.mdp.optimum import Solution, solve
 from baselines.mdp.tabular import tabular
+from baselines.moved import redirect_old_paths
 from baselines.policies.asking import Policy
 from baselines.policies.heuristics import CAW, LongestQueue, SetupIndex, Whittle
 from baselines.policies.timetable import Timetable
@@ -37,3 +38,5 @@ __all__ = [
     "solve",
     "tabular",
 ]
+
+redirect_old_paths()

@@ -30,6 +30,10 @@ class Arrivals:
         """Draws from this generator from now on, dropping whatever was drawn ahead."""
         self._rng = rng
 
+    @property
+    def rng(self) -> np.random.Generator:
+        return self._rng
+
     def openings(self, rng: np.random.Generator, n: int) -> Counts:
         """Draws what n new episodes need, one column each."""
         raise NotImplementedError

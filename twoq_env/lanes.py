@@ -51,6 +51,16 @@ class Lanes:
         self._began_at = np.zeros(n, dtype=np.int64)
         self._earliest_begin = 0
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Fills in whatever an older pickle lacks."""
+        if "view" not in state:
+            self.__dict__.update(
+                vars(Lanes(View(state["model"], state["_blind"]), state["n_lanes"]))
+            )
+            self.streams = Streams(state["_source"], self.n_lanes)
+            self._recorded_periods = state["_source"].periods
+        self.__dict__.update(state)
+
     def limit_episodes(self, max_episode_steps: int | None) -> None:
         """As in `gym.make`, None means the default and -1 means no limit."""
         self._limit = float(self._recorded_periods or np.inf)

@@ -18,13 +18,15 @@ class Streams:
 
     def __init__(self, source: Arrivals, n_lanes: int) -> None:
         self._source, self._n_lanes = source, n_lanes
-        self._reseeded: list[tuple[Flags, Streams]] = []
+        self._in_step()
 
     def use(self, rng: np.random.Generator) -> None:
         """Puts every lane back in step, on this generator."""
-        self._rng = rng
         self._source.use(rng)
-        self._reseeded = []
+        self._in_step()
+
+    def _in_step(self) -> None:
+        self._reseeded: list[tuple[Flags, Streams]] = []
         self._apart = np.zeros(self._n_lanes, dtype=np.bool_)
         self._starts_apart = np.zeros(self._n_lanes, dtype=np.int64)
         self._openings: dict[int, Counts] = {}
@@ -33,7 +35,7 @@ class Streams:
     def set_apart(self, lanes: Ints, seed: int | None = None) -> None:
         """With a seed, these lanes also get all their arrivals from it."""
         if self._key is None:  # from a copy, so that the main generator does not move
-            self._key = int(copy.deepcopy(self._rng).integers(1 << 63))
+            self._key = int(copy.deepcopy(self._source.rng).integers(1 << 63))
         self._apart[lanes] = True
         if seed is None:
             for _, streams in self._reseeded:
@@ -50,7 +52,7 @@ class Streams:
         apart, starts = self._apart[lanes], self._starts_apart[lanes]
         groups = [(apart & (starts == k), self._opening(k)) for k in set(starts[apart].tolist())]
         if not apart.all():
-            groups.append((~apart, self._source.openings(self._rng, self._n_lanes)))
+            groups.append((~apart, self._source.openings(self._source.rng, self._n_lanes)))
         self._starts_apart[lanes[apart]] += 1
         openings = np.empty((len(groups[0][1]), len(lanes)), dtype=np.int64)
         for members, drawn in groups:

@@ -42,9 +42,9 @@ class QueueVectorEnv(VectorEnv[Observations, Any, Any]):
         **fields: Any,
     ) -> None:
         self.model = interface.model_from(model, fields, arrivals)
-        self.view = View(self.model, blind, max_length)
-        self.blind = self.view.blind
-        self._lanes = Lanes(self.view, num_envs, max_episode_steps, arrivals, random_offset)
+        view = View(self.model, blind, max_length)
+        self.blind = view.blind
+        self._lanes = Lanes(view, num_envs, max_episode_steps, arrivals, random_offset)
         self.num_envs = self._lanes.n_lanes
         self.render_mode = rendering.checked_mode(render_mode)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
@@ -55,6 +55,10 @@ class QueueVectorEnv(VectorEnv[Observations, Any, Any]):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._everyone = np.ones(self.num_envs, dtype=np.bool_)
         self._ended = np.zeros(0, dtype=np.int64)
+
+    @property
+    def view(self) -> View:
+        return self._lanes.view
 
     def reset(
         self,

@@ -124,7 +124,7 @@ class OptimalPolicy(Rule):
         """Sizes the grid beforehand, so that what is too large is refused before any work."""
         near, model = self.values, self.values.layout.model
         # While a backlog drains, any other queue may be left to grow.
-        draining = (corner - near.reach) @ clearing_times(model)
+        draining = float((corner - near.reach) @ clearing_times(model))
         periods = min(draining, horizon(model, self._effort.tolerance) / 2)
         growth = np.minimum(periods * usual_rates(model), corner.sum() - corner)
         limits = np.ceil(corner + growth + 1.5 * (near.layout.limits - near.reach))

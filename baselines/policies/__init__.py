@@ -1,5 +1,6 @@
 """What a policy is: heuristics, timetables, and adapters for agents."""
 
-from baselines.policies.asking import Policy
+from baselines.policies.asking import Policy, Predictor
+from baselines.policies.rule import Rule
 
-__all__ = ["Policy"]
+__all__ = ["Policy", "Predictor", "Rule"]

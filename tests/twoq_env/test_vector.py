@@ -31,6 +31,8 @@ def assert_same(ours, theirs):
         {},
         {"blind": True, "gamma": 0.7},
         {"capacity": 3, "holding_costs": (3, 1, 0.5), "start": (7, 0, 2)},
+        {"setup_times": (2, 0, 1), "service_times": (1, 3, 2), "capacity": 4, "max_length": 9},
+        {"setup_times": (1, 2, 0), "blind": True},
     ],
 )
 def test_native_and_single_follow_the_same_rules_across_episode_ends(mode, fields):

@@ -29,15 +29,19 @@ class QueueVecEnv(VecEnv):
         max_length: int | None = None,
     ) -> None:
         self.model = interface.model_from(model, {}, arrivals)
-        self.view = View(self.model, blind, max_length)
-        self.blind = self.view.blind
+        view = View(self.model, blind, max_length)
+        self.blind = view.blind
         self.render_mode = rendering.checked_mode(render_mode)
-        self._lanes = Lanes(self.view, n_envs, max_episode_steps, arrivals, arrivals is not None)
+        self._lanes = Lanes(view, n_envs, max_episode_steps, arrivals, arrivals is not None)
         self._lanes.streams.use(np.random.default_rng())
         self.num_envs = self._lanes.n_lanes
         actions = gymnasium.spaces.Discrete(self.model.n_queues)
         super().__init__(self.num_envs, self.view.space, actions)
         self.metadata = dict(rendering.METADATA)
+
+    @property
+    def view(self) -> View:
+        return self._lanes.view
 
     def limit_episodes(self, periods: int) -> None:
         self._lanes.limit_episodes(periods)

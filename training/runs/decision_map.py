@@ -1,7 +1,7 @@
 """What a policy does over the usual lengths of two queues, in a form that can be stored."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -32,7 +32,7 @@ class DecisionMap:
     actions: list[list[int]]
     position: int | None = None
     phase: int | None = None
-    further: list["DecisionMap"] = field(default_factory=list)
+    further: tuple["DecisionMap", ...] = ()
 
     def states(self, view: View) -> Observations:
         counts = np.tile(np.array(self.others, dtype=np.float64), (len(self.ys), len(self.xs), 1))
@@ -66,4 +66,4 @@ def map_decisions(view: View, policy: Policy) -> DecisionMap:
         decisions = asker.at(blank.states(view).reshape(-1, view.width))
         actions = as_probabilities(decisions, view.model.n_queues).argmax(axis=1)
         maps.append(replace(blank, actions=actions.reshape(len(blank.ys), -1).tolist()))
-    return replace(maps[0], further=maps[1:])
+    return replace(maps[0], further=tuple(maps[1:]))

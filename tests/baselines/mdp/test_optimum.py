@@ -63,7 +63,9 @@ def test_no_policy_beats_the_optimum(seed):
 
     def nearly_optimal(states):
         noise = np.sin(states[:, :, None] * twist).sum(axis=1)
-        return (best.q_values(states) + 0.3 * noise).argmin(axis=1)
+        return (
+            best.q_values(np.minimum(states, 8)) + 0.3 * noise - np.maximum(states - 8, 0)
+        ).argmin(axis=1)
 
     twist = rng.normal(size=(model.n_queues,) * 2)
     for policy in (nearly_optimal, CAW(model), LongestQueue(model), best_timetable(model)):

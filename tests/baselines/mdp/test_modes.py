@@ -1,0 +1,126 @@
+"""Set-up times, service times and phases, in combination, against brute force."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from baselines import LongestQueue, TooLargeError, evaluate, solve, tabular
+from twoq_env import Phases, QueueModel
+
+HIDDEN = QueueModel(
+    (1, 1), 0.7, phases=Phases([(2, 0.2), (0.2, 2)], [(0.9, 0.1), (0.2, 0.8)], True)
+)
+
+
+def test_the_optimum_and_its_q_values(mixed_model, brute_force):
+    brute, best = brute_force(mixed_model), solve(mixed_model)
+    q = brute.q_values()
+    assert abs(best.cost - brute.from_start(q.min(axis=-1))) <= best.error_bound + 1e-9
+    assert best.error_bound <= 1e-6 * best.cost
+    # Busy states too, and lengths beyond the first grid.
+    seen = brute.observations(with_phase=True)[:, :, :28:3, :28:3]
+    np.testing.assert_allclose(best.q_values(seen), q[:, :, :28:3, :28:3], rtol=2e-6)
+    assert evaluate(mixed_model, best.policy).cost == pytest.approx(best.cost, rel=1e-6)
+
+
+@pytest.mark.parametrize("tolerance", [1e-6, 1e-2])
+def test_a_random_policys_cost(mixed_model, brute_force, wavering, tolerance):
+    brute = brute_force(mixed_model)
+    seen = brute.observations(with_phase=True)
+    chances = wavering(seen.reshape(-1, seen.shape[-1])).reshape(*seen.shape[:-1], 2)
+    truth = brute.from_start((brute.q_values(wavering) * chances).sum(axis=-1))
+    result = evaluate(mixed_model, wavering, tolerance=tolerance)
+    assert abs(result.cost - truth) <= result.error_bound + 1e-7 * truth  # float32 chances
+    assert result.error_bound <= tolerance * truth
+
+
+def test_hidden_phases_give_the_floor_whose_policy_needs_the_phase(brute_force):
+    shown = replace(HIDDEN, phases=replace(HIDDEN.phases, hidden=False))
+    floor = solve(HIDDEN)
+    assert floor.cost == solve(shown).cost
+    assert evaluate(HIDDEN, LongestQueue(HIDDEN)) == evaluate(shown, LongestQueue(shown))
+    with pytest.raises(ValueError, match="must see the phase"):
+        evaluate(HIDDEN, floor.policy)
+
+
+def test_long_set_ups_and_many_phases_are_allowed():
+    # A trip would never pay, so queue 1 starves.
+    model = QueueModel((1, 3), 0.9, setup_times=(1000, 1000))
+    assert solve(model).cost == pytest.approx(2 / 0.1 + 3 / 0.1**2, rel=1e-6)
+    steady = Phases(np.ones((288, 2)), np.roll(np.eye(288), 1, axis=1))
+    cost = solve(QueueModel((1, 3), 0.9)).cost
+    assert solve(QueueModel((1, 3), 0.9, phases=steady)).cost == pytest.approx(cost, rel=1e-6)
+    with pytest.raises(TooLargeError, match="simulate"):
+        solve(QueueModel((1, 2, 3, 4), phases=Phases(np.ones((288, 4)), steady.transitions)))
+
+
+@pytest.mark.parametrize(
+    ("model", "states"),
+    [
+        (QueueModel((1, 9), 0.95, capacity=12), [(2, 100), (11, 70), (90, 3)]),
+        (QueueModel((2, 3), 0.9, (3, 1), capacity=6), [(1, 150), (5, 60), (60, 60)]),
+        (QueueModel((0.5, 1, 1), 0.7, (1, 2, 1), capacity=4), [(1, 1, 40), (35, 3, 2)]),
+        (QueueModel((1, 2, 4), 0.9), [(90, 100, 2), (60, 50, 70)]),
+    ],
+)
+def test_far_states_agree_with_a_solve_that_starts_there(model, states):
+    best = solve(model)
+    for state in states:
+        truth = solve(replace(model, start=state)).cost
+        q_values = best.q_values(state)
+        assert q_values[best.policy.predict(state)[0]] == pytest.approx(truth, rel=1e-5)
+
+
+@pytest.mark.parametrize("n_queues", [2, 3])
+def test_states_too_far_to_solve_are_extrapolated_and_say_so(n_queues, caplog):
+    costs, huge = (3, 1, 2)[:n_queues], 10**9
+    best = solve(QueueModel((1,) * n_queues, 0.8, costs, capacity=5))
+    # Behind an endless queue, a full service of a dearer one comes first, and a poor one does not.
+    states = np.zeros((3, n_queues))
+    states[:, 1], states[:, 0] = huge, (0, 5, huge)
+    assert best.policy.predict(states)[0].tolist() == [1, 0, 0]
+    assert not caplog.records
+    assert best.q_values(states[0]).min() == pytest.approx(huge / 0.2, rel=1e-6)
+    assert "extrapolated" in caplog.text
+
+
+def test_policy_iteration_on_the_matrices_gets_the_optimum_back(mixed_model):
+    model = replace(mixed_model, gamma=0.4)
+    mdp = tabular(model, limits=(19, 23))
+    n = len(mdp.states)
+    assert mdp.costs.shape == (n, 2)
+    for matrix in mdp.transitions:
+        np.testing.assert_allclose(matrix.sum(axis=1), 1, rtol=1e-12)
+    values = np.zeros(n)
+    for _ in range(30):
+        q = mdp.costs + mdp.gamma * np.column_stack([each @ values for each in mdp.transitions])
+        values = q.min(axis=1)
+    best, near = solve(model), mdp.states[:, :2].max(axis=1) < 5
+    assert mdp.start @ values == pytest.approx(best.cost, rel=1e-6)
+    np.testing.assert_allclose(q[near], best.q_values(mdp.states[near]), rtol=1e-5)
+
+
+def test_tight_limits_turn_customers_away():
+    model = QueueModel((1, 2, 1), 0.8)
+    mdp = tabular(model, (2, 3, 2))
+    assert mdp.states.max(axis=0).tolist() == [2, 3, 2]
+    always_first = spsolve((sparse.eye(36) - 0.8 * mdp.transitions[0]).tocsc(), mdp.costs[:, 0])
+    assert mdp.start @ always_first < (2 + 3 + 2) / 0.2
+
+
+@pytest.mark.parametrize(
+    ("limits", "cause"),
+    [
+        ((9,), "2 lengths"),
+        (9, "2 lengths"),
+        ((9, 0.5), "whole"),
+        ((3, 9), "start"),
+        ((10**6,) * 2, "lower"),
+    ],
+)
+def test_bad_limits_are_named(limits, cause):
+    with pytest.raises(ValueError, match=cause):
+        tabular(QueueModel(start=(4, 4)), limits)
