@@ -12,12 +12,21 @@ import numpy as np
 from quantecon.markov import DiscreteDP
 from scipy import sparse, stats
 
-from baselines import solve
+from baselines import CAW, evaluate, explain, solve, tabular
 from baselines.accuracy import negligible_mass
 from benchmarks.measuring import Result, peak_allocation, seconds, speed_ratio
-from twoq_env import QueueModel
+from training.wording import describe_model
+from twoq_env import Phases, QueueModel
 
 TOLERANCE = 1e-6
+EXPLAINED = (
+    QueueModel((1, 9)),
+    QueueModel((1, 9), capacity=12),
+    QueueModel((1, 2, 4)),
+    QueueModel((1, 3), setup_times=(2, 2)),
+    QueueModel((1, 3), setup_times=(8, 8)),
+    QueueModel((1, 2, 4), setup_times=(2, 2, 2)),
+)
 
 
 def measure() -> Iterator[Result]:
@@ -26,7 +35,7 @@ def measure() -> Iterator[Result]:
         best = solve(model)
         hindsight = _full_grid(model, *_smallest_problem(model, best.cost))
         method = _fastest_method(hindsight[0], best.cost)
-        limits = best.policy._layout.limits
+        limits = best.policy.values.layout.limits
         same = _full_grid(model, negligible_mass(model, TOLERANCE), [n + 1 for n in limits])
         for name, peer, share in (("same grid", same, 1), ("hindsight grid", hindsight, 0)):
             name = f"rates {rates}, {name}"
@@ -35,6 +44,51 @@ def measure() -> Iterator[Result]:
             if rates == (10, 90):
                 ratio, detail = _memory(model, peer[0])
                 yield Result(name, ratio, "times less memory", at_least=share * 20, detail=detail)
+    yield from _with_setups()
+    yield _more_phases()
+    for model in EXPLAINED:
+        yield _explaining(model)
+
+
+def day(phases: int) -> QueueModel:
+    """Rates (2, 3), whose rush hours come at different times of a cycle."""
+    angles = 2 * np.pi * np.arange(phases) / phases
+    factors = 1 + 0.8 * np.column_stack([np.sin(angles), np.cos(angles)])
+    return QueueModel((2, 3), phases=Phases(factors, np.roll(np.eye(phases), 1, axis=1)))
+
+
+def _with_setups() -> Iterator[Result]:
+    model = QueueModel((1, 3), setup_times=(2, 2))
+    best = solve(model)
+    for name, limits, target in (
+        ("same grid", best.policy.values.layout.limits, 50),
+        ("hindsight grid", (21, 33), 0),  # `_race` checks that it still matches our cost
+    ):
+        mdp = tabular(model, limits)
+        actions, states = np.divmod(np.arange(mdp.costs.size), len(mdp.states))
+        rows = sparse.vstack(mdp.transitions, format="csr")
+        problem = DiscreteDP(-mdp.costs.T.ravel(), rows, model.gamma, states, actions)
+        ratio, detail = _race(model, problem, mdp.start, _fastest_method(problem, best.cost))
+        yield Result(f"set-up 2, {name}", ratio, "times as fast", at_least=target, detail=detail)
+
+
+def _more_phases() -> Result:
+    few, many = day(14), day(144)
+    ratio, detail = speed_ratio(
+        lambda: seconds(lambda: solve(few), 5), lambda: seconds(lambda: solve(many)), rounds=5
+    )
+    return Result("144 phases over 14", ratio, "times as long", at_most=15, detail=detail)
+
+
+def _explaining(model: QueueModel) -> Result:
+    policy = CAW(model)
+    ratio, detail = speed_ratio(
+        lambda: seconds(lambda: (evaluate(model, policy), solve(model))),
+        lambda: seconds(lambda: explain(model, policy)),
+        rounds=5,
+    )
+    name = f"explain over evaluate and solve, {describe_model(model)}"
+    return Result(name, ratio, "times as long", at_most=3, detail=detail)
 
 
 def _fastest_method(problem: DiscreteDP, cost: float) -> dict[str, object]:

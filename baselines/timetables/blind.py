@@ -112,5 +112,5 @@ def _branching_cost(asker: Asker, effort: Effort) -> Evaluation:
     return Evaluation(float(cost), float(error + ROUNDING * cost))
 
 
-def _matrix(chances: Floats, new: Ints, old: Ints, n_old: int) -> sparse.coo_array:
-    return sparse.coo_array((chances, (new, old)), shape=(new.max() + 1, n_old))
+def _matrix(chances: Floats, new: Ints, old: Ints, n_old: int) -> sparse.csr_array:
+    return sparse.csr_array((chances, (new, old)), shape=(new.max() + 1, n_old))

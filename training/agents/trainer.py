@@ -28,6 +28,7 @@ def make_vec_env(
     max_episode_steps: int | None = None,
     arrivals: ArrayLike | None = None,
     render_mode: str | None = None,
+    max_length: int | None = None,
 ) -> "VecEnv":
     """A Stable-Baselines3 VecEnv on the native core, with raw observations and rewards.
 
@@ -43,6 +44,7 @@ def make_vec_env(
         max_episode_steps=max_episode_steps,
         arrivals=arrivals,
         render_mode=render_mode,
+        max_length=max_length,
     )
     if seed is not None:
         venv.seed(checked_seed(seed))

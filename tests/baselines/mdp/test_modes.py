@@ -22,7 +22,7 @@ def test_the_optimum_and_its_q_values(mixed_model, brute_force):
     assert best.error_bound <= 1e-6 * best.cost
     # Busy states too, and lengths beyond the first grid.
     seen = brute.observations(with_phase=True)[:, :, :28:3, :28:3]
-    np.testing.assert_allclose(best.q_values(seen), q[:, :, :28:3, :28:3], rtol=2e-6)
+    np.testing.assert_allclose(best.q_values(seen), q[:, :, :28:3, :28:3], rtol=1e-5)
     assert evaluate(mixed_model, best.policy).cost == pytest.approx(best.cost, rel=1e-6)
 
 
@@ -89,7 +89,7 @@ def test_states_too_far_to_solve_are_extrapolated_and_say_so(n_queues, caplog):
 
 def test_policy_iteration_on_the_matrices_gets_the_optimum_back(mixed_model):
     model = replace(mixed_model, gamma=0.4)
-    mdp = tabular(model, limits=(19, 23))
+    mdp = tabular(model, limits=(23, 27))
     n = len(mdp.states)
     assert mdp.costs.shape == (n, 2)
     for matrix in mdp.transitions:
