@@ -68,7 +68,7 @@ class Plan:
         for name, learner in self.entrants.items():
             siblings = [run for run in stored if run.algo == name]
             seeds = sorted(set(self.seeds) - {run.seed for run in siblings})
-            if seeds and any((run.recipe is None) == (learner is None) for run in siblings):
+            if any((run.recipe is None) == (learner is None) for run in siblings):
                 raise ValueError(
                     f"the {name} runs in {self.folder.path} were made by another learner of that "
                     "name; use another name or folder"

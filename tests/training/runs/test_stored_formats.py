@@ -24,9 +24,10 @@ def released_columns(folder):
         return [",".join(row[:17]) for row in csv.reader(table)]
 
 
-def test_a_version_1_run_scores_as_it_did(twoq):
-    stored = json.loads((FIXTURES / "run-v1" / "run.json").read_text())["score"]
-    rescored = twoq("evaluate --json", FIXTURES / "run-v1").policies["ppo"]
+@pytest.mark.parametrize("name", ["run-v1", "run-v2"])
+def test_a_stored_run_scores_as_it_did(twoq, name):
+    stored = json.loads((FIXTURES / name / "run.json").read_text())["score"]
+    rescored = twoq("evaluate --json", FIXTURES / name).policies["ppo"]
     assert rescored["cost"] == pytest.approx(stored["cost"], rel=1e-6)
 
 
@@ -55,6 +56,23 @@ def test_a_version_1_benchmark_opens_whole_and_grows(twoq, tmp_path):
     assert "The dqn runs differ in recipe: 1 of 2" in note
     assert note[:40] in (folder / "report.html").read_text()
     assert set(stored.splitlines()) < set(released_columns(folder))
+
+
+def test_a_version_2_benchmark_opens_whole(tmp_path):
+    folder = shutil.copytree(FIXTURES / "benchmark-v2", tmp_path / "benchmark")
+    stored = list(csv.DictReader((folder / "results.csv").read_text().splitlines()))
+    manifest = Manifest.load(folder / "benchmark.json")
+    suite = Suite(manifest.suite, tuple(manifest.settings), seeds=1, steps=manifest.steps)
+    result = benchmark(suite, folder, {"older": lambda model, seed: None})
+    assert result.failures == []
+    rows = csv.DictReader((folder / "results.csv").read_text().splitlines())
+    assert all(old.items() <= new.items() for old, new in zip(stored, rows, strict=True))
+    (each,) = result.settings
+    assert (each.setting.model.setup_times, each.setting.model.phases.hidden) == ((1, 1), True)
+    assert each.runs[0].learner.settings["lanes"] == 64
+    assert each.runs[0].losses
+    assert each.runs[0].decisions.further
+    assert "the code of older has changed" in result.notes[0]
 
 
 @pytest.mark.parametrize("has_baselines", [True, False])
