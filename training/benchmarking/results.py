@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, groupby
 from typing import Any, ClassVar, NamedTuple
@@ -68,9 +68,9 @@ class SeedSummary:
     median: float
     worst: float
     exact: bool
-    budget: int | None
-    steps_used: int | None
-    efficiency: list[Efficiency]
+    budget: int | None = None
+    steps_used: int | None = None
+    efficiency: tuple[Efficiency, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ class SettingResult:
             exact=all(run.score.gap_interval is None for run in runs),
             budget=max((run.budget or 0 for run in counted), default=None),
             steps_used=max((run.steps_used or 0 for run in counted), default=None),
-            efficiency=efficiency,
+            efficiency=tuple(efficiency),
         )
 
     def found_best_cycle(self, run: Run) -> bool | None:
@@ -166,7 +166,7 @@ class BenchmarkResult:
     suite: str
     settings: list[SettingResult]
     failures: list[Failure]
-    remarks: list[str] = field(default_factory=list)
+    remarks: tuple[str, ...] = ()
 
     @property
     def algos(self) -> list[str]:
@@ -201,7 +201,7 @@ class BenchmarkResult:
     @cached_property
     def notes(self) -> list[str]:
         """Whatever makes the runs less comparable than they look."""
-        return self.remarks + caveats({each.setting.name: each.runs for each in self.settings})
+        return [*self.remarks, *caveats({each.setting.name: each.runs for each in self.settings})]
 
     def _summary(self, algo: str) -> SuiteSummary:
         rows = [row for row in self.rows if row["algo"] == algo]

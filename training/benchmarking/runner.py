@@ -122,7 +122,7 @@ def _publish(plan: Plan, manifest: Manifest, failures: list[Failure]) -> Benchma
             else:
                 baselines.save(path)
         settings.append(SettingResult(setting, baselines, runs))
-    result = BenchmarkResult(manifest.suite, settings, failures, plan.notes)
+    result = BenchmarkResult(manifest.suite, settings, failures, tuple(plan.notes))
     write_csv(folder.path / "results.csv", result.rows, result.COLUMNS)
     for each in result.settings:
         try:

@@ -1,7 +1,7 @@
 """What is kept of one run: `run.json`, beside the agent in `model.zip`."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +58,13 @@ class Run(Record):
     steps_used: int | None = None
     learner: LearnerRecord | None = None
     losses: list[Loss] = Field(default_factory=list)
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Completes a pickle from version 1."""
+        if "budget" not in (fields := state["__dict__"]):
+            content = self.upgraded({**fields, "curve": list(map(asdict, fields["curve"]))}, 1)
+            state = Run.model_validate(content).__getstate__()
+        super().__setstate__(state)
 
     @property
     def view(self) -> View:
