@@ -81,26 +81,26 @@ class PhasedArrivals(Arrivals):
 
     def __init__(self, model: QueueModel, n_lanes: int) -> None:
         self._moves, self._counts, self._thresholds = _phase_laws(model)
-        self._first_laws = np.arange(model.n_queues)[:, None] * model.dynamics.n_phases
+        self._n_queues = model.n_queues
         self.phases = np.zeros(n_lanes, dtype=np.int64)
 
     def openings(self, rng: np.random.Generator, n: int) -> Counts:
-        return self._counts.draw(self._first_laws.repeat(n, axis=1), rng)
+        return self._counts.draw(np.zeros(n, dtype=np.int64), rng, self._n_queues)
 
     def begin(self, lanes: Ints, openings: Counts) -> Counts:
         self.phases[lanes] = 0
         return openings
 
     def next_period(self) -> Counts:
-        self.phases = self._moves.draw(self.phases, self._rng).astype(np.int64)
-        return self._counts.draw(self._first_laws + self.phases, self._rng)
+        self.phases = self._moves.draw(self.phases, self._rng)[0].astype(np.int64)
+        return self._counts.draw(self.phases, self._rng, self._n_queues)
 
     def next_block(self) -> tuple[Counts, list[int]]:
         phase, thresholds = int(self.phases[0]), self._thresholds
         uniforms = self._rng.random(_BLOCK_PERIODS).tolist()
         path = [phase := bisect_right(thresholds[phase], uniform) for uniform in uniforms]
         self.phases[0] = phase
-        return self._counts.draw(self._first_laws + path, self._rng), path
+        return self._counts.draw(np.array(path), self._rng, self._n_queues), path
 
 
 @lru_cache(maxsize=4)

@@ -41,6 +41,8 @@ class Dynamics:
         n, phases = model.n_queues, model.phases
         self.setups = np.array(model.setup_times or (0,) * n, dtype=np.int16)
         self.services = np.array(model.service_times or (1,) * n, dtype=np.int16)
+        times = set(zip(self.setups, self.services, strict=True))
+        self._same_times = times.pop() if len(times) == 1 else None
         self.timed = model.setup_times is not None or model.service_times is not None
         self.batch: float = model.capacity or np.inf
         self.rates: Floats = np.multiply(phases.factors if phases else [[1.0]], model.rates)
@@ -101,13 +103,14 @@ class Dynamics:
         # Products of flags are several times as fast as np.where.
         free = busy == 0
         target = position + free * (action - position)
-        service = self.services.take(target)
-        remaining = busy + free * service + (target != position) * self.setups.take(target)
+        setup, service = self._same_times or (self.setups.take(target), self.services.take(target))
+        remaining = busy + free * service + (target != position) * setup
         return target, remaining - 1, (remaining == service) * (target + 1) - 1
 
     def action_masks(self, position: Any, busy: Any) -> Flags:
         """Every action while the server is free. While it is busy, the one that it is doing."""
         masks = np.empty((*np.shape(busy), len(self.setups)), dtype=np.bool_)
+        free = busy == 0
         for queue in range(len(self.setups)):
-            masks[..., queue] = (busy == 0) | (position == queue)
+            masks[..., queue] = free | (position == queue)
         return masks

@@ -6,7 +6,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from twoq_env import interface, rendering
 from twoq_env.arrivals import arrival_source
@@ -14,6 +14,7 @@ from twoq_env.dynamics import NOBODY, State
 from twoq_env.model import Flags, Observations
 from twoq_env.view import View
 
+_MOST_TEMPLATES = 10_000
 _ONLY_LANE = np.zeros(1, dtype=np.int64)
 
 
@@ -72,8 +73,7 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         self._timed = dynamics.timed
         self._times = list(zip(dynamics.setups.tolist(), dynamics.services.tolist(), strict=True))
         self._queues = range(self.model.n_queues)
-        # Row q is for a server that is busy at queue q, and the last row for a free one.
-        self._masks = [*np.eye(len(self._queues), dtype=np.int8), np.ones_like(self._queues, "i1")]
+        self._templates: dict[tuple[int, int, int], tuple[Observations, NDArray[np.int8]]] = {}
         self._shows_only_lengths = self.view == View(self.model) and not (
             self._timed or self.model.phases
         )
@@ -141,7 +141,7 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
 
     def action_masks(self) -> Flags:
         """Every action while the server is free. While it is busy, the one that it is doing."""
-        return self._masks[self._position if self._busy else -1].astype(np.bool_)
+        return self.model.dynamics.action_masks(self._position, self._busy)
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -162,20 +162,23 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
 
     def _observe(self) -> tuple[Observations, dict[str, Any]]:
         """`View.observe` for one state, and the info."""
-        view, info = self.view, dict[str, Any](discounted_cost=self._discounted_cost)
         counts: Sequence[float] = self._ages if self.blind else self._lengths
-        if view.max_length is not None:
-            counts = [min(count, view.max_length) for count in counts]
-        observation = np.zeros(view.width, np.float32)
+        if self.view.max_length is not None:
+            counts = [min(count, self.view.max_length) for count in counts]
+        # Only the counts are new: the rest repeats, and copying it is quicker than building it.
+        key = (self._position, self._busy, self._phase)
+        if key not in self._templates:
+            if len(self._templates) > _MOST_TEMPLATES:
+                self._templates.clear()
+            blank = self.view.observe(State(np.zeros(len(counts)), *key))
+            self._templates[key] = blank, self.action_masks().astype(np.int8)
+        blank, mask = self._templates[key]
+        observation = blank.copy()
         for queue in self._queues:
             observation[queue] = counts[queue]
         if self._timed:
-            observation[len(counts) + self._position] = 1.0
-            observation[view.busy_column] = self._busy
-            info["action_mask"] = self._masks[self._position if self._busy else -1].copy()
-        if view.shows_phase:
-            observation[view.phase_columns.start + self._phase] = 1.0
-        return observation, info
+            return observation, {"discounted_cost": self._discounted_cost, "action_mask": mask.copy()}
+        return observation, {"discounted_cost": self._discounted_cost}
 
     def _draw_ahead(self) -> tuple[int, ...]:
         counts, phases = self._source.next_block()

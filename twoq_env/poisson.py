@@ -13,6 +13,7 @@ Counts = NDArray[np.signedinteger[Any]]
 
 CELLS = 1 << 16
 _AMBIGUOUS = -1
+_FINE_LAWS = 16  # more tables than this would not stay in cache
 
 
 def poisson_law(rate: float) -> tuple[int, Floats]:
@@ -57,28 +58,42 @@ def _inverse_table(rate: float) -> tuple[int, Floats, Counts]:
 class Laws:
     """Several laws on whole numbers, each a lowest value and the probabilities from it on.
 
-    A draw takes one 64-bit word whichever law it follows, so that no lane can disturb another.
+    It inverts them through tables, as `draw_poisson` does. But the generator moves by the same
+    amount whichever laws are drawn from, so that no lane can disturb another.
     """
 
-    _BITS = 12
-
     def __init__(self, laws: Sequence[tuple[int, Floats]]) -> None:
+        self._bits = 16 if len(laws) <= _FINE_LAWS else 12
         sums = [probabilities.cumsum() for _, probabilities in laws]
         # Law k's distribution function is lifted by 2k, so one search serves all.
         self._steps = np.concatenate([2 * k + each / each[-1] for k, each in enumerate(sums)])
         self._values = np.concatenate([lowest + np.arange(len(each)) for lowest, each in laws])
-        edges = 2 * np.arange(len(laws))[:, None] + np.linspace(0, 1, (1 << self._BITS) + 1)
+        edges = 2 * np.arange(len(laws))[:, None] + np.linspace(0, 1, (1 << self._bits) + 1)
         first = self._steps.searchsorted(edges[:, :-1], side="right")
         table = np.where(self._steps[first] >= edges[:, 1:], self._values[first], _AMBIGUOUS)
         self._table = table.ravel().astype(np.min_scalar_type(-1 - self._values.max()))
 
-    def draw(self, laws: Ints, rng: np.random.Generator) -> Counts:
-        """One draw from each of the laws with these numbers."""
-        words = rng.integers(1 << 64, size=laws.size, dtype=np.uint64)
-        cells = (words >> (64 - self._BITS)).view(np.int64)
-        cells += laws.ravel() << self._BITS
-        values = self._table.take(cells)
-        unsure = np.flatnonzero(values == _AMBIGUOUS)
-        points = 2 * laws.take(unsure) + words[unsure] / 2.0**64
-        values[unsure] = self._values[self._steps.searchsorted(points)]
-        return values.reshape(laws.shape)
+    def draw(self, laws: Ints, rng: np.random.Generator, rows: int = 1) -> Counts:
+        """Row r draws from the laws `laws + r · (number of laws / rows)`."""
+        size = rows * len(laws)
+        words = rng.integers(1 << 64, size=size // 4 + 2, dtype=np.uint64)
+        cells = words.view(np.uint16)[:size].reshape(rows, -1)
+        cells = (cells if self._bits == 16 else cells >> 4).astype(np.int64)
+        cells += laws << self._bits
+        tables = self._table.reshape(rows, -1)
+        values = np.empty(cells.shape, tables.dtype)
+        for row in range(rows):
+            tables[row].take(cells[row], out=values[row], mode="wrap")
+        (unsure,) = (values.ravel() == _AMBIGUOUS).nonzero()
+        if len(unsure):
+            whole = cells.take(unsure) + unsure // len(laws) * tables.shape[1]
+            points = (whole + _uniforms(words[-1], unsure)) / (1 << self._bits) + (whole >> self._bits)
+            values.put(unsure, self._values.take(self._steps.searchsorted(points)))
+        return values
+
+
+def _uniforms(key: np.uint64, places: NDArray[np.intp]) -> Floats:
+    """The SplitMix64 generator's outputs at these places."""
+    words = places.astype(np.uint64) * 0x9E3779B97F4A7C15 + key
+    words = (words ^ words >> 30) * 0xBF58476D1CE4E5B9
+    return np.asarray((words ^ words >> 27) * 0x94D049BB133111EB / 2.0**64)

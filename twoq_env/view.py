@@ -12,6 +12,7 @@ from twoq_env.model import Floats, Observations, QueueModel, checked_model, flag
 from twoq_env.scales import service_intervals, usual_lengths
 
 _SAMPLE_PHASES = 4
+_FEW_COLUMNS = 2
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,10 @@ class View:
             (self.position_columns, state.position),
             (self.phase_columns, state.phase),
         ):
-            if columns.stop > columns.start:
+            if columns.stop - columns.start <= _FEW_COLUMNS:
+                for value, column in enumerate(range(columns.start, columns.stop)):
+                    observations[..., column] = hot == value
+            else:
                 firsts = np.arange(columns.start, observations.size, self.width).reshape(shape)
                 observations.reshape(-1)[firsts + hot] = 1
         return observations
