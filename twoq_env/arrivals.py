@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from twoq_env.model import MAX_COUNT, Ints, QueueModel, flag
-from twoq_env.poisson import Counts, Laws, draw_poisson, poisson_law
+from twoq_env.poisson import Counts, Dice, Laws, draw_poisson, poisson_law
 
 _BLOCK_DRAWS = 1 << 15  # for each queue: enough to spread the overhead, and still in cache
 _BLOCK_PERIODS = 256
@@ -81,26 +81,35 @@ class PhasedArrivals(Arrivals):
 
     def __init__(self, model: QueueModel, n_lanes: int) -> None:
         self._moves, self._counts, self._thresholds = _phase_laws(model)
-        self._n_queues = model.n_queues
+        self._block_periods = min(_BLOCK_PERIODS, max(1, _BLOCK_DRAWS // n_lanes))
         self.phases = np.zeros(n_lanes, dtype=np.int64)
 
+    def use(self, rng: np.random.Generator) -> None:
+        super().use(rng)
+        self._dice: list[tuple[Dice, ...]] = []
+
     def openings(self, rng: np.random.Generator, n: int) -> Counts:
-        return self._counts.draw(np.zeros(n, dtype=np.int64), rng, self._n_queues)
+        return self._counts.draw(0, *self._counts.dice(rng, 1, n))
 
     def begin(self, lanes: Ints, openings: Counts) -> Counts:
         self.phases[lanes] = 0
         return openings
 
     def next_period(self) -> Counts:
-        self.phases = self._moves.draw(self.phases, self._rng)[0].astype(np.int64)
-        return self._counts.draw(self.phases, self._rng, self._n_queues)
+        if not self._dice:
+            size = (self._block_periods, len(self.phases))
+            blocks = (laws.dice(self._rng, *size) for laws in (self._moves, self._counts))
+            self._dice = list(zip(*blocks, strict=True))
+        for_move, for_counts = self._dice.pop()
+        self.phases = self._moves.draw(self.phases, for_move)[0].astype(np.int64)
+        return self._counts.draw(self.phases, for_counts)
 
     def next_block(self) -> tuple[Counts, list[int]]:
         phase, thresholds = int(self.phases[0]), self._thresholds
         uniforms = self._rng.random(_BLOCK_PERIODS).tolist()
         path = [phase := bisect_right(thresholds[phase], uniform) for uniform in uniforms]
         self.phases[0] = phase
-        return self._counts.draw(np.array(path), self._rng, self._n_queues), path
+        return self._counts.draw(np.array(path), *self._counts.dice(self._rng, 1, len(path))), path
 
 
 @lru_cache(maxsize=4)
@@ -109,8 +118,8 @@ def _phase_laws(model: QueueModel) -> tuple[Laws, Laws, list[list[float]]]:
     dynamics = model.dynamics
     sums = dynamics.transitions.cumsum(axis=1)
     return (
-        Laws([(0, row) for row in dynamics.transitions]),
-        Laws([poisson_law(rate) for rate in dynamics.rates.T.ravel()]),
+        Laws([[(0, row) for row in dynamics.transitions]]),
+        Laws([[poisson_law(rate) for rate in rates] for rates in dynamics.rates.T]),
         (sums / sums[:, -1:]).tolist(),
     )
 

@@ -177,7 +177,10 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         for queue in self._queues:
             observation[queue] = counts[queue]
         if self._timed:
-            return observation, {"discounted_cost": self._discounted_cost, "action_mask": mask.copy()}
+            return observation, {
+                "discounted_cost": self._discounted_cost,
+                "action_mask": mask.copy(),
+            }
         return observation, {"discounted_cost": self._discounted_cost}
 
     def _draw_ahead(self) -> tuple[int, ...]:

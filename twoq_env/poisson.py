@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from twoq_env.model import Floats, Ints
 
 Counts = NDArray[np.signedinteger[Any]]
+Dice = tuple[Ints, int]
 
 CELLS = 1 << 16
 _AMBIGUOUS = -1
+_FEW = 8
 _FINE_LAWS = 16  # more tables than this would not stay in cache
 
 
@@ -56,14 +58,16 @@ def _inverse_table(rate: float) -> tuple[int, Floats, Counts]:
 
 
 class Laws:
-    """Several laws on whole numbers, each a lowest value and the probabilities from it on.
+    """Laws on whole numbers by (row, phase), each a lowest value and the probabilities from it on.
 
-    It inverts them through tables, as `draw_poisson` does. But the generator moves by the same
-    amount whichever laws are drawn from, so that no lane can disturb another.
+    It inverts them through tables, as `draw_poisson` does. But what it takes from the generator
+    does not depend on the phases, so that no lane can disturb another.
     """
 
-    def __init__(self, laws: Sequence[tuple[int, Floats]]) -> None:
+    def __init__(self, rows: Sequence[Sequence[tuple[int, Floats]]]) -> None:
+        laws = [law for row in rows for law in row]
         self._bits = 16 if len(laws) <= _FINE_LAWS else 12
+        self._row_starts = np.arange(0, len(laws), len(rows[0]))[:, None, None] << self._bits
         sums = [probabilities.cumsum() for _, probabilities in laws]
         # Law k's distribution function is lifted by 2k, so one search serves all.
         self._steps = np.concatenate([2 * k + each / each[-1] for k, each in enumerate(sums)])
@@ -73,27 +77,31 @@ class Laws:
         table = np.where(self._steps[first] >= edges[:, 1:], self._values[first], _AMBIGUOUS)
         self._table = table.ravel().astype(np.min_scalar_type(-1 - self._values.max()))
 
-    def draw(self, laws: Ints, rng: np.random.Generator, rows: int = 1) -> Counts:
-        """Row r draws from the laws `laws + r · (number of laws / rows)`."""
-        size = rows * len(laws)
-        words = rng.integers(1 << 64, size=size // 4 + 2, dtype=np.uint64)
-        cells = words.view(np.uint16)[:size].reshape(rows, -1)
-        cells = (cells if self._bits == 16 else cells >> 4).astype(np.int64)
-        cells += laws << self._bits
-        tables = self._table.reshape(rows, -1)
-        values = np.empty(cells.shape, tables.dtype)
-        for row in range(rows):
-            tables[row].take(cells[row], out=values[row], mode="wrap")
-        (unsure,) = (values.ravel() == _AMBIGUOUS).nonzero()
-        if len(unsure):
-            whole = cells.take(unsure) + unsure // len(laws) * tables.shape[1]
-            points = (whole + _uniforms(words[-1], unsure)) / (1 << self._bits) + (whole >> self._bits)
-            values.put(unsure, self._values.take(self._steps.searchsorted(points)))
+    def dice(self, rng: np.random.Generator, periods: int, lanes: int) -> list[Dice]:
+        """For each period, all the chance that `draw` needs."""
+        size = len(self._row_starts) * periods * lanes
+        words = rng.integers(1 << 64, size=size // 4 + 1 + periods, dtype=np.uint64)
+        cells = words.view(np.uint16)[:size].reshape(-1, periods, lanes) >> (16 - self._bits)
+        places = (cells + self._row_starts).swapaxes(0, 1)
+        return list(zip(places, words[-periods:].tolist(), strict=True))
+
+    def draw(self, phases: Any, dice: Dice) -> Counts:
+        """By (row, lane)."""
+        cells = dice[0] + (phases << self._bits)
+        values: Counts = self._table.take(cells)
+        flat = values.ravel()
+        unsure: Any = (flat == _AMBIGUOUS).nonzero()[0]
+        # A few are quicker one by one, as plain numbers.
+        for places in unsure.tolist() if len(unsure) < _FEW else [unsure.astype(np.uint64)]:
+            whole = cells.item(places) if isinstance(places, int) else cells.take(unsure)
+            points = (whole + _uniform(dice[1], places)) / (1 << self._bits) + (whole >> self._bits)
+            flat[places] = self._values[self._steps.searchsorted(points)]
         return values
 
 
-def _uniforms(key: np.uint64, places: NDArray[np.intp]) -> Floats:
-    """The SplitMix64 generator's outputs at these places."""
-    words = places.astype(np.uint64) * 0x9E3779B97F4A7C15 + key
-    words = (words ^ words >> 30) * 0xBF58476D1CE4E5B9
-    return np.asarray((words ^ words >> 27) * 0x94D049BB133111EB / 2.0**64)
+def _uniform(key: int, place: Any) -> Any:
+    """The SplitMix64 generator's output at a place, or at an array of them."""
+    mask = 2**64 - 1
+    word = (place * 0x9E3779B97F4A7C15 + key) & mask
+    word = (word ^ word >> 30) * 0xBF58476D1CE4E5B9 & mask
+    return ((word ^ word >> 27) * 0x94D049BB133111EB & mask) / 2.0**64

@@ -98,7 +98,8 @@ class View:
         ):
             if columns.stop - columns.start <= _FEW_COLUMNS:
                 for value, column in enumerate(range(columns.start, columns.stop)):
-                    observations[..., column] = hot == value
+                    # NumPy turns bytes into floats many times as fast as flags.
+                    observations[..., column] = np.equal(hot, value).view(np.uint8)
             else:
                 firsts = np.arange(columns.start, observations.size, self.width).reshape(shape)
                 observations.reshape(-1)[firsts + hot] = 1
