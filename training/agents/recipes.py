@@ -9,6 +9,10 @@ import numpy as np
 from twoq_env.model import QueueModel, checked_model, whole_number
 from twoq_env.scales import service_intervals
 
+_STEPS = {"ppo": 150_000, "dqn": 225_000, "a2c": 250_000}  # times the queues squared
+# λ moves from the first value to the second. The entropy bonus and the barrier fade to 0.
+_POLICY_GRADIENT = {"gae_lambda": [0.6, 0.2], "actor_pace": 0.6, "entropy": 0.15, "barrier": 0.02}
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -21,7 +25,7 @@ class Recipe:
         passes: How often each round goes through its minibatches.
         episodes: Periods before a lane returns to the start, at first and at last.
         width: The units of each hidden layer, for each queue.
-        learning_rate: It falls linearly to 0.
+        learning_rate: It rises at first, and falls linearly to 0.
         options: The algorithm's own settings.
     """
 
@@ -39,7 +43,7 @@ class Recipe:
 def recipe_for(model: QueueModel, algo: str, steps: int | None = None) -> Recipe:
     if algo not in ALGORITHMS:
         raise ValueError(f"algo must be one of {', '.join(ALGORITHMS)}; got {algo!r}")
-    dynamics, usual = checked_model(model).dynamics, _usual_steps(model)
+    dynamics, usual = checked_model(model).dynamics, _usual_steps(model, algo)
     steps = usual if steps is None else whole_number("steps", steps, least=1)
     # A rollout must hold a few services, and an episode must show what starving a queue costs
     # and reach the phases.
@@ -55,31 +59,34 @@ def recipe_for(model: QueueModel, algo: str, steps: int | None = None) -> Recipe
         rollout=rollout,
         passes=int(np.clip(usual // steps, 1, 4)),
         episodes=[episode, 3 * episode],
-        width=16,
+        # More queues need more units to tell them apart, and with many, time allows fewer.
+        width=max(16, min(8 * model.n_queues, 128 // model.n_queues)),
         learning_rate=0.05,
         options={},
     )
     return ALGORITHMS[algo](shared, model)
 
 
-def _usual_steps(model: QueueModel) -> int:
+def _usual_steps(model: QueueModel, algo: str) -> int:
     dynamics = model.dynamics
     features = (not dynamics.empties) + (not dynamics.immediate) + (dynamics.n_phases > 1)
-    return min(150_000 * model.n_queues**2 * (1 + 2 * features), 4_000_000)
+    most = min(4_000_000, 80_000_000 // model.n_queues)
+    return min(_STEPS[algo] * model.n_queues**2 * (1 + 2 * features), most)
 
 
 def _ppo(shared: Recipe, model: QueueModel) -> Recipe:
-    options = {"minibatches": 2, "gae_lambda": [0.6, 0.3], "actor_pace": 0.4}
-    return replace(shared, options={**options, "entropy": 0.08, "barrier": 0.024})
+    minibatches = int(np.clip(shared.lanes * shared.rollout // 1024, 2, 4))
+    return replace(shared, options={**_POLICY_GRADIENT, "minibatches": minibatches})
 
 
 def _a2c(shared: Recipe, model: QueueModel) -> Recipe:
-    ppo = _ppo(shared, model)
-    return replace(ppo, lanes=ppo.lanes // 2, passes=1, options={**ppo.options, "minibatches": 1})
+    """It takes one step on each rollout, so it gets more and smaller ones in place of passes."""
+    lanes = max(4, shared.lanes // (2 * shared.passes))
+    return replace(shared, lanes=lanes, passes=1, options={**_POLICY_GRADIENT, "minibatches": 1})
 
 
 def _dqn(shared: Recipe, model: QueueModel) -> Recipe:
-    options = {"memory": 500_000, "minibatches": 4, "batch_size": 512, "exploration": 0.2}
+    options = {"memory": 500_000, "minibatches": 4, "batch_size": 768, "exploration": 0.3}
     return replace(shared, options=options)
 
 

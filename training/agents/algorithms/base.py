@@ -13,6 +13,8 @@ from twoq_env.scales import service_intervals
 from twoq_env.view import View
 
 _CENTRING = 0.1  # how far the mean reward moves towards that of each rollout
+_WARM_UP = 20  # rollouts; a policy that moves before its values mean anything lets queues explode
+_WHOLE_HORIZON_AT = 0.5  # of a run
 _LONGEST_HORIZON = 1e4  # a larger constant would drown a float32 value's differences
 
 
@@ -51,7 +53,14 @@ class Algorithm(ABC):
         self._rollouts += 1
         weight = max(_CENTRING, 1 / self._rollouts)
         self._centre += weight * (float(rollout.rewards.mean()) - self._centre)
-        self._improve(rollout, done, self._recipe.learning_rate * (1 - done))
+        pace = min(1, self._rollouts / _WARM_UP) * (1 - done)
+        self._improve(rollout, done, pace * self._recipe.learning_rate)
+
+    def _discount(self, done: float) -> float:
+        """The horizon begins within an episode. Values of a longer one would rest on lengths that
+        no episode reaches, and can diverge while a queue starves."""
+        first = min(self._gamma, 1 - 2 / self._recipe.episodes[0])
+        return float(np.interp(done, (0, _WHOLE_HORIZON_AT), (first, self._gamma)))
 
     def _scaled(self, rewards: Floats, periods: Floats | float = 1.0) -> Floats:
         return (rewards - periods * self._centre) / self._unit

@@ -44,7 +44,7 @@ class PolicyGradient(Algorithm):
             parts = seen.flatten(0, 1).chunk(options["minibatches"])
             values = torch.cat([self._values(part) for part in parts]).view(len(seen), -1).numpy()
         fades = np.where(rollout.free, np.interp(done, (0, 1), options["gae_lambda"]), 1)
-        gains = advantages(self._scaled(rollout.rewards), values, fades, self._gamma)
+        gains = advantages(self._scaled(rollout.rewards), values, fades, self._discount(done))
         returns = torch.tensor(gains + values[:-1], dtype=torch.float32).flatten()
 
         seen, actions = seen[:-1].flatten(0, 1), torch.from_numpy(rollout.actions).view(1, -1)

@@ -46,11 +46,11 @@ class QLearning(Algorithm):
         self._random_share = float(np.interp(done, (0, 0.3), (1, options["exploration"])))
         self._remember(rollout)
         for _ in range(self._recipe.passes):
-            for seen, actions, targets in self._batches():
+            for seen, actions, targets in self._batches(self._discount(done)):
                 error = self.scores(seen).gather(0, actions[None]) - targets
                 self._network.descend(error.square().mean(), learning_rate)
 
-    def _batches(self) -> list[tuple[Tensor, Tensor, Tensor]]:
+    def _batches(self, gamma: float) -> list[tuple[Tensor, Tensor, Tensor]]:
         """All their targets are set before the first step, as a target network would."""
         options, batches = self._recipe.options, []
         shape = (options["minibatches"], options["batch_size"])
@@ -60,7 +60,7 @@ class QLearning(Algorithm):
             actions, rewards, periods = batch[:, :3].T
             with torch.no_grad():
                 later = self.scores(following).amax(0).numpy()
-            targets = self._scaled(rewards, periods) + (1 - (1 - self._gamma) * periods) * later
+            targets = self._scaled(rewards, periods) + (1 - (1 - gamma) * periods) * later
             batches.append((seen, torch.from_numpy(actions).long(), torch.from_numpy(targets)))
         return batches
 

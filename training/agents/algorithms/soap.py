@@ -24,6 +24,8 @@ class Soap:
         """Uses up the weight's gradient."""
         assert self._weight.grad is not None
         gradient, self._weight.grad = self._weight.grad.numpy().astype(np.float64), None
+        # Only the direction counts, or one wild batch would shrink hundreds of later steps.
+        gradient /= np.linalg.norm(gradient) + 1e-30
         self._steps += 1
         self._mean += (1 - _MOMENTUM) * (gradient - self._mean)
         self._row_moments = _MEMORY * self._row_moments + gradient @ gradient.T
