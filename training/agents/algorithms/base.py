@@ -31,6 +31,7 @@ class Algorithm(ABC):
         spreads = model.unit_costs * View(model).scaling()[1][: model.n_queues]
         waits = np.minimum(service_intervals(model), 1 / (1 - model.gamma))
         self._unit = float(np.sqrt(np.mean((spreads * waits) ** 2)))
+        self._warm_up = min(_WARM_UP, recipe.steps / (4 * recipe.lanes * recipe.rollout))
         self._centre, self._rollouts = 0.0, 0
 
     @abstractmethod
@@ -53,7 +54,7 @@ class Algorithm(ABC):
         self._rollouts += 1
         weight = max(_CENTRING, 1 / self._rollouts)
         self._centre += weight * (float(rollout.rewards.mean()) - self._centre)
-        pace = min(1, self._rollouts / _WARM_UP) * (1 - done)
+        pace = min(1, self._rollouts / self._warm_up) * (1 - done)
         self._improve(rollout, done, pace * self._recipe.learning_rate)
 
     def _discount(self, done: float) -> float:
