@@ -13,6 +13,10 @@ from twoq_env.model import QueueModel
 from twoq_env.view import View
 
 LOSS_HEADS = ("state", "it serves", "optimal is", "periods there", "extra cost")
+HIDDEN_LOSSES = (
+    "The best queue depends on the hidden phase, so even the one that is best on average, shown as "
+    "optimal, has an extra cost."
+)
 
 _MEANINGS = {
     "optimal": "the best possible policy",
@@ -72,7 +76,7 @@ def order(timetable: Timetable, names: Sequence[str] | None = None, most: int = 
     if len(text) <= most:
         return text
     opening = f"an opening of {len(timetable.lead_in):,} services, then " * bool(timetable.lead_in)
-    return f"{opening}a cycle of {len(timetable.cycle):,} services (--json lists them)"
+    return f"{opening}a cycle of {len(timetable.cycle):,} services"
 
 
 def situation(position: int | None, phase: int | None) -> str:

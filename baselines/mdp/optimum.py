@@ -1,7 +1,6 @@
-"""The optimum, by policy iteration on the states that an order leaves behind."""
+"""The optimum, and a policy that is optimal wherever it is asked."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,24 +9,22 @@ from numpy.typing import ArrayLike
 
 from baselines.accuracy import (
     Effort,
-    Evaluation,
     TooLargeError,
-    cost_floor,
     effort_for,
     horizon,
     too_large,
 )
 from baselines.mdp import truncation
-from baselines.mdp.chain import Chain
 from baselines.mdp.grid import Grid
+from baselines.mdp.iteration import iterate, solve_on, tie_breaks
 from baselines.mdp.layout import Layout
 from baselines.mdp.values import Values, clearing_times
 from baselines.policies.asking import Asker
 from baselines.policies.heuristics import CAW
 from baselines.policies.rule import Rule
 from twoq_env.dynamics import State
-from twoq_env.model import Flags, Floats, Ints, QueueModel, checked_model
-from twoq_env.scales import service_intervals, usual_rates
+from twoq_env.model import Flags, Floats, QueueModel, checked_model
+from twoq_env.scales import usual_rates
 from twoq_env.view import View
 
 _WIDENING = 2
@@ -44,7 +41,7 @@ class OptimalPolicy(Rule):
         model = values.layout.model
         super().__init__(View(model).whole.model)
         self.values = values
-        self._ties = _tie_breaks(model, effort)
+        self._ties = tie_breaks(model, effort)
         self._effort = Effort(effort.tolerance, effort.max_entries / 5, effort.max_work / 5)
         self._wider: list[Values] = []
         self._refused: list[Floats] = []
@@ -133,7 +130,7 @@ class OptimalPolicy(Rule):
         self._effort.check_work(_USUAL_STEPS * 4 * model.n_queues * Layout(model, sizes).size)
         grid = Grid(model, sizes, self._effort)
         self._effort.check_work(_USUAL_STEPS * grid.step_work)
-        return _iterate(grid, near)[1]
+        return iterate(grid, near)[1]
 
     def _read(self, observations: ArrayLike) -> tuple[State, tuple[int, ...]]:
         seen, own = np.asarray(observations, dtype=np.float64), View(self.values.layout.model)
@@ -183,19 +180,6 @@ def solve_within(model: QueueModel, effort: Effort) -> Solution:
     return Solution(result.cost, result.error_bound, OptimalPolicy(values, effort))
 
 
-def solve_on(
-    model: QueueModel, limits: Sequence[int], effort: Effort, known: Values | None = None
-) -> tuple[Evaluation, Values]:
-    """Begins with these limits, and from the values `known` on a smaller grid."""
-
-    def attempt(grid: Grid) -> tuple[truncation.Attempt, Values]:
-        nonlocal known
-        outcome, known = _iterate(grid, known)
-        return outcome, known
-
-    return truncation.on_growing_grids(model, limits, effort, attempt)
-
-
 def _refuse_long_overload(model: QueueModel, effort: Effort) -> None:
     """The backlog grows until the discount hides it, and may be left in any of the queues."""
     if not model.overloaded:
@@ -208,58 +192,3 @@ def _refuse_long_overload(model: QueueModel, effort: Effort) -> None:
             f"the system is overloaded, and a backlog of about {backlog:,.0f} is too large to "
             "solve exactly"
         )
-
-
-def _iterate(grid: Grid, known: Values | None) -> tuple[truncation.Attempt, Values]:
-    model, layout = grid.model, grid.layout
-    allowed, ties = _residual_allowed(model, grid.effort), _tie_breaks(model, grid.effort)
-    if known is None:
-        # Greedy on these values is the CAW rule, which is a good place to begin.
-        values = layout.weighted_lengths(model.unit_costs * service_intervals(model))
-    else:
-        values = known.extended_to(layout)
-    chain = None
-    while True:
-        actions, best = _greedy(grid, values, ties)
-        changed = chain is None or not np.array_equal(actions, chain.decisions)
-        if chain is None or changed:
-            chain = Chain(grid, actions)
-        improved = grid.costs + grid.expect(grid.row_means(best))
-        values[layout.opening] = improved[layout.opening]
-        residual = float(np.abs(improved - values).max())
-        # Stopping on the residual, not on an unchanged policy, cannot cycle on ties.
-        if residual <= allowed:
-            break
-        if changed and chain.slow_to_solve:
-            values = chain.swept(values)
-        else:
-            values = chain.values(values, max(allowed / 2, residual * (1 - model.gamma) / 10))
-
-    attempt = truncation.measure(chain)
-    # The truncated system is never dearer than the real one, so this is below the optimum.
-    lower_bound = values[layout.opening] - residual / (1 - model.gamma)
-    error_bound = max(attempt.error_bound, float(attempt.cost - lower_bound))
-    return replace(attempt, error_bound=error_bound), Values.of(grid, values, attempt.visits)
-
-
-def _greedy(grid: Grid, values: Floats, ties: Floats) -> tuple[Ints, Floats]:
-    """`OptimalPolicy`'s action at each seen state, and the lowest value there."""
-    q_values = grid.q_values(values)
-    lowest = next(q_values)
-    best, actions = lowest.copy(), np.zeros(len(lowest), dtype=np.int64)
-    for action, candidate in enumerate(q_values, start=1):
-        np.minimum(lowest, candidate, out=lowest)
-        candidate += ties[action]
-        actions[candidate < best] = action
-        np.minimum(best, candidate, out=best)
-    grid.charge(3 * grid.successors.size)
-    return actions, lowest
-
-
-def _residual_allowed(model: QueueModel, effort: Effort) -> float:
-    return truncation.ITERATION_SHARE * effort.tolerance * cost_floor(model) * (1 - model.gamma)
-
-
-def _tie_breaks(model: QueueModel, effort: Effort) -> Floats:
-    """Added to the Q-values, so that a tie goes to the lowest index and not to rounding."""
-    return np.arange(model.n_queues) * _residual_allowed(model, effort) / (4 * model.n_queues)

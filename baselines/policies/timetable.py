@@ -73,7 +73,7 @@ class Timetable:
         if episode_start is not None:
             done = np.where(np.reshape(episode_start, done.shape), 0, done)
         busy: Any = False
-        if seen.shape[-1] > 2 * n:
+        if seen.ndim and seen.shape[-1] > 2 * n:
             there = (seen[..., n : 2 * n] == np.eye(n)[self.actions(np.maximum(done - 1, 0))]).all(
                 -1
             )

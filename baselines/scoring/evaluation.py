@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from baselines.accuracy import Effort, Evaluation, effort_for
+from baselines.accuracy import Effort, Evaluation, cost_ceiling, effort_for
 from baselines.mdp import truncation
 from baselines.mdp.chain import Chain
 from baselines.mdp.grid import Grid
@@ -16,7 +16,8 @@ from twoq_env.model import QueueModel
 from twoq_env.view import View
 
 _ASK_WORK = 100  # what asking a network about one state costs, counted as entries
-_DRIFT_SHARE = 0.15  # of the effort, for a policy that lets queues run away
+_RUNAWAY = 0.05  # of the time, spent with a queue at the limit of the grid
+_RUNAWAY_EFFORT = 0.2  # the share that such a policy gets, as its grid may never be enough
 
 
 def evaluate(
@@ -65,6 +66,7 @@ def follow(asker: Asker, grid: Grid, effort: Effort) -> tuple[truncation.Attempt
             tables.append(np.full(block.seen.stop - block.seen.start, block.position))
     chain = Chain(grid, joined(tables, grid.model.n_queues))
     attempt = truncation.measure(chain)
-    if attempt.error_bound > attempt.cost:
-        grid.effort = replace(effort, max_work=_DRIFT_SHARE * effort.max_work)
+    each_overflow = cost_ceiling(grid.model, grid.held[:-1].mean())
+    if attempt.overflow_errors.sum() / each_overflow * (1 - grid.model.gamma) > _RUNAWAY:
+        grid.effort = replace(effort, max_work=_RUNAWAY_EFFORT * effort.max_work)
     return attempt, chain

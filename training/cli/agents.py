@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from baselines.scoring.explanation import Explanation
 from baselines.scoring.losses import costliest
 from baselines.scoring.yardstick import Row, Yardstick
 from training import wording
@@ -142,13 +143,20 @@ def evaluate(
             "that sees the queue lengths and has an exact score."
         )
     elif not json:
-        if not losses:
-            display.say("", f"There is no state in which {name} loses a noticeable amount.")
-            return
-        share = wording.percent(sum(each.loss for each in losses) / why.losses.sum(), 0)
-        display.say("", f"These states cost {name} most, and make up {share} of its gap:")
-        cells = (wording.loss_cells(view, each) for each in losses)
-        display.print_table(wording.LOSS_HEADS, cells, text=(0, 1, 2))
+        _print_losses(view, name, why)
+
+
+def _print_losses(view: View, name: str, why: Explanation) -> None:
+    if not (losses := costliest(why)):
+        display.say("", f"There is no state in which {name} loses a noticeable amount.")
+        return
+    share = wording.percent(sum(each.loss for each in losses) / why.losses.sum(), 0)
+    display.say("", f"These states cost {name} most, and make up {share} of its gap:")
+    cells = (wording.loss_cells(view, each) for each in losses)
+    display.print_table(wording.LOSS_HEADS, cells, text=(0, 1, 2))
+    display.say(
+        "Periods and costs are discounted." + f" {wording.HIDDEN_LOSSES}" * view.hides_phase
+    )
 
 
 def _saved(path: Path) -> tuple[Path, QueueModel | None]:

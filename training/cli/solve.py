@@ -42,6 +42,8 @@ def _timetable_advice(advice: Advice) -> list[str]:
     timetable = advice.timetable
     k_star = "" if advice.k_star is None else f" (k* = {advice.k_star})"
     line = f"If you cannot see the queues: {wording.order(timetable, most=400)}{k_star}."
+    if "a cycle of" in line:
+        line += " With --json they are all listed."
     if timetable.proven:
         return [f"{line} No timetable is better."]
     own = "" if advice.long_run_cost is None else f" This one costs {advice.long_run_cost:.5g}."

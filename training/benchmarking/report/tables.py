@@ -147,10 +147,7 @@ def costliest_states(run: Run, setting: str) -> Table:
             "by the queue lengths and has no memory."
         )
     if rows and run.view.hides_phase:
-        note += (
-            " The best queue depends on the hidden phase, so even the one that is best on average, "
-            "shown as optimal, has an extra cost."
-        )
+        note += f" {wording.HIDDEN_LOSSES}"
     return Table(title, wording.LOSS_HEADS, rows, (0, 1, 2), note)
 
 
