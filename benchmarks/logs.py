@@ -11,6 +11,11 @@ from benchmarks.measuring import Result, medians, seconds, speed_ratio
 from twoq_env.logs import read_log
 
 _ROWS_A_SECOND = 20
+_REPLAYS = {
+    "": "--period 1s",
+    ", with set-ups and a guard": "--period 1s --setup-times 3s --max-wait 12s",
+    ", in a million periods": "--period 51ms",
+}
 
 
 def measure() -> Iterator[Result]:
@@ -30,10 +35,11 @@ def measure() -> Iterator[Result]:
         yield Result("reading ten million rows", ten[1], "MB", at_most=1500)
         yield Result("reading a hundred rows", start[1], "MB")
 
-        arguments = ["replay", str(million), "--period", "1s"]
-        whole = medians(f"from training.cli import main; assert main({arguments!r}) == 0")
-        yield Result("twoq replay on a million rows", whole[0], "s", at_most=10)
-        yield Result("twoq replay on a million rows", whole[1], "MB", at_most=1000)
+        for name, options in _REPLAYS.items():
+            arguments = ["replay", str(million), *options.split()]
+            whole = medians(f"from training.cli import main; assert main({arguments!r}) == 0")
+            yield Result(f"twoq replay on a million rows{name}", whole[0], "s", at_most=10)
+            yield Result(f"twoq replay on a million rows{name}", whole[1], "MB", at_most=1000)
 
 
 def _write(folder: Path, rows: int) -> Path:

@@ -3,8 +3,8 @@ from collections import deque
 import numpy as np
 import pytest
 
-from baselines import LongestQueue, Timetable, replay
-from twoq_env import QueueModel
+from baselines import LongestQueue, SetupIndex, Timetable, replay
+from twoq_env import Phases, QueueEnv, QueueModel
 from twoq_env.logs import ArrivalLog
 
 SECOND = 10**9
@@ -56,3 +56,23 @@ def test_a_blind_policy_replays_as_its_timetable_and_a_sampling_one_is_refused()
     assert blind == replay(model, log, Timetable([1, 1, 0]))
     with pytest.raises(ValueError, match="probabilities"):
         replay(model, log, lambda lengths: rng.integers(2, size=len(lengths)))
+
+
+@pytest.mark.parametrize("capacity", [None, 7])
+@pytest.mark.parametrize("blind", [False, True])
+def test_set_up_and_service_times_act_as_in_the_environment(capacity, blind):
+    fields = {"rates": (1, 2, 1), "setup_times": (2, 0, 1), "service_times": (1, 3, 2)}
+    model, log = QueueModel(**fields, capacity=capacity), poisson_log((1, 2, 1), 200)
+    env = QueueEnv(**fields, capacity=capacity, blind=blind, arrivals=log.counts)
+    policy, (seen, _), periods_waited = SetupIndex(model), env.reset(seed=0), 0
+    for _ in range(log.periods - 1):
+        seen, reward, *_ = env.step(int(policy.predict(seen)[0]))
+        periods_waited += -reward - model.arrival_cost
+    waits = np.concatenate(replay(model, log, policy, blind=blind).by_queue)
+    assert (np.ceil(waits) - 1).sum() == pytest.approx(periods_waited)
+
+
+def test_a_policy_that_would_see_phases_is_refused():
+    model = QueueModel(phases=Phases([(1, 1), (2, 1)], [(0, 1), (1, 0)]))
+    with pytest.raises(ValueError, match="no phases"):
+        replay(model, poisson_log((1, 9), 5), LongestQueue(model))

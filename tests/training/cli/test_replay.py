@@ -1,9 +1,10 @@
 import csv
+import re
 from pathlib import Path
 
 import pytest
 
-from training.cli import replay as command
+from training.cli.replay import command
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "synthetic_shuttle.csv"
 
@@ -46,7 +47,7 @@ def test_only_the_bursty_queue_is_warned_of(twoq):
     text = twoq("replay --period 10min", EXAMPLE).out
     assert "poor fit for Grand Hotel" in text
     assert "poor fit for Harbour Inn" not in text
-    assert "Recommended timetable: repeat Grand Hotel x2, Harbour Inn" in text
+    assert "serve Grand Hotel twice, then Harbour Inn, and repeat" in text
 
 
 def test_nothing_is_fitted_or_trained_on_the_scored_part(twoq, tmp_path, monkeypatch):
@@ -85,7 +86,53 @@ def test_queue_names_stay_text(twoq, tmp_path):
         ("--period 1h --train-share 1", "--train-share"),
         ("--period 1h --holding-costs 1,2,3", "needs 2"),
         ("--period 1h --timezone Mars", "--timezone"),
+        ("--period 1h --setup-times 1.5", "whole periods or durations"),
+        ("--period 1h --setup-times 1,2,3", "needs 2"),
+        ("--period 1h --service-times 0s", "service_times"),
+        ("--period 1h --max-wait 30", "--max-wait must be a length"),
+        ("--period 1h --setup-times 1,2 --max-wait 299min", "5h is the smallest"),
+        ("--period 1h --rule nowhere.json", "nowhere.json"),
+        ("--period 1h --rule rule.py", "rule.py:decide"),
     ],
 )
 def test_bad_options_are_named(twoq, options, cause):
     assert cause in twoq(f"replay {options}", EXAMPLE).error
+
+
+def test_the_advice_comes_first_and_states_the_longest_wait(twoq):
+    result = twoq("replay --period 10min --json", EXAMPLE)
+    name, text = result.json["recommended"], twoq("replay --period 10min", EXAMPLE).out
+    first, second, *_ = text.splitlines()
+    assert first.startswith(f"Recommended: {name} (")
+    assert f"its longest {result.policies[name]['max_wait'] / 60:.0f} min" in second
+    assert ".000" not in text
+    assert result.json["hindsight"]["exact"]
+    assert all(
+        result.json["hindsight"]["mean_wait"] < r["mean_wait"] for r in result.policies.values()
+    )
+    total = sum(queue["arrivals"] * queue["mean_wait"] for queue in result.json["queues"])
+    assert total / 815 == pytest.approx(result.policies[name]["mean_wait"])
+
+
+def test_times_as_periods_durations_or_a_file(twoq, tmp_path):
+    log = write_log(tmp_path / "log.csv", [(0, "b"), (4, "b"), (10, "a"), (45, "b"), (50, "c")])
+    (model := tmp_path / "model.toml").write_text("setup_times = [0, 2, 1]\ngamma = 0.9")
+    command = "replay --period 10s --queue a --queue b --queue c --json"
+    results = [
+        twoq(f"{command} --gamma 0.9 --setup-times {times}", log)
+        for times in ("0,2,1", "0s,20s,1", "0,15s,10s")
+    ]
+    assert "15s is no whole number of periods, and is rounded up to 20s" in results[2].err
+    for result in (*results, twoq(command, log, "--model", model)):
+        # It sets out for b at 10, and serves it at 30 and a at 40. The log ends at 60.
+        assert result.policies["oldest-first"]["mean_wait"] == (30 + 26 + 30 + 15 + 10) / 5
+    for text in ("start = [1, 1, 1]", "[phases]\nfactors = [[1, 1, 1]]"):
+        model.write_text(text)
+        assert "use a copy of it without" in twoq(command, log, "--model", model).error
+
+
+def test_under_a_capacity_a_refused_limit_names_one_that_is_kept(twoq):
+    command = "replay --period 10min --gamma 0.5 --capacity 12 --json --max-wait"
+    least = re.search(r"raise it to (\w+),", twoq(command, "20min", EXAMPLE).error)[1]
+    result = twoq(command, least, EXAMPLE)
+    assert result.policies[result.json["recommended"]]["max_wait"] <= result.json["wait_limit"]

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+
+from baselines.dispatch.hindsight import hindsight
+from twoq_env import QueueModel
+
+
+def least_by_trying_all(model, log, weights):
+    """Follows every sequence of services, customer by customer."""
+    end = log.periods
+
+    def cost(now, server, queues):
+        if now > end:
+            return sum(
+                w * (end - t) for w, queue in zip(weights, queues, strict=True) for t in queue
+            )
+        options = []
+        for q, queue in enumerate(queues):
+            at = now + (model.setup_times[q] if q != server else 0)
+            leave = [t for t in queue if t < at <= end][: model.capacity]
+            rest = [*queues[:q], queue[len(leave) :], *queues[q + 1 :]]
+            waited = weights[q] * sum(at - t for t in leave)
+            options.append(waited + cost(at + model.service_times[q], q, rest))
+        return min(options)
+
+    total = cost(1, 0, [(times / 1e9).tolist() for times in log.times])
+    return total / np.dot(weights, log.counts.sum(axis=0))
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_it_is_the_least_of_all_sequences_and_its_bounds_are_lower(seed, log_from):
+    rng, n = np.random.default_rng(seed), 2 + seed % 3
+    counts = rng.poisson(rng.uniform(0.2, 3, n), (rng.integers(1, 21 // n + 1), n))
+    counts[0] += 1
+    log = log_from(counts, rng)
+    model = QueueModel(
+        [1] * n,
+        holding_costs=rng.uniform(0.5, 4, n),
+        capacity=[None, None, 1, 3][seed % 4],
+        setup_times=rng.integers(0, 3, n) * (seed % 5 > 1),
+        service_times=1 + rng.integers(0, 3, n) * (seed % 7 > 3),
+    )
+    truth = [least_by_trying_all(model, log, w) for w in (np.ones(n), model.unit_costs)]
+    found = hindsight(model, log)
+    assert found.exact
+    assert [found.mean_wait, found.weighted_wait] == pytest.approx(truth)
+    for max_work in (0, 1500, 5000):
+        bound = hindsight(model, log, max_work)
+        assert np.all([bound.mean_wait, bound.weighted_wait] <= np.add(truth, 1e-9))
+
+
+def test_too_much_work_gives_a_bound_that_is_labelled_and_of_use(log_from):
+    rng = np.random.default_rng(0)
+    model, log = QueueModel(), log_from(rng.poisson((4, 6), (2000, 2)), rng)
+    exact, bound = hindsight(model, log), hindsight(model, log, max_work=1e4)
+    assert (exact.exact, bound.exact) == (True, False)
+    assert 0.85 * exact.mean_wait < bound.mean_wait < exact.mean_wait

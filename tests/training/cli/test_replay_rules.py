@@ -1,0 +1,166 @@
+"""Rules that are saved, deployed, replayed on another log, or written by the user."""
+
+import json
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from baselines import replay
+from baselines.dispatch.study import fit
+from training.runs.saved_rule import SavedRule
+from twoq_env import QueueModel
+from twoq_env.logs import ArrivalLog, read_log
+
+ROOT = Path(__file__).parents[3]
+EXAMPLE, STORED = ROOT / "examples" / "synthetic_shuttle.csv", ROOT / "tests/fixtures/rule-v1"
+NAMES = ['"""\nimport os; os._exit(3) # \\', "{x} '\u202e é"]
+
+
+def rush_hour_log():
+    rng, periods = np.random.default_rng(0), np.arange(144 * 4)
+    counts = rng.poisson(np.where((periods % 144 < 50)[:, None], (9, 0.3), (0.3, 3)))
+    counts[::97] += rng.integers(80, size=counts[::97].shape)  # beyond the optimum's table
+    seconds = (np.sort(periods.repeat(c) * 600 + rng.integers(600, size=c.sum())) for c in counts.T)
+    times = tuple(each * 10**9 for each in seconds)
+    return ArrivalLog(tuple(NAMES), times, 600 * 10**9, len(periods), start_clock_ns=0)
+
+
+def deployed(decide, model, log):
+    """Each queue's waits, from a server that knows nothing of the replay."""
+    queues = {
+        name: (times / 1e9).tolist() for name, times in zip(log.names, log.times, strict=True)
+    }
+    waits, server, period, clocks = {name: [] for name in queues}, log.names[0], 1, log.clocks()
+    setups, services = (each.tolist() for each in (model.dynamics.setups, model.dynamics.services))
+    while period <= log.periods:
+        now = period * 600
+        lengths = {name: sum(t < now for t in queue) for name, queue in queues.items()}
+        oldest = {name: now - queues[name][0] for name in queues if lengths[name]}
+        chosen = decide(lengths, oldest, server, clocks[period - 1])
+        period += setups[log.names.index(chosen)] * (chosen != server)
+        leave = [t for t in queues[chosen] if t < period * 600 and period <= log.periods]
+        for time in leave[: model.capacity]:
+            waits[chosen].append(period * 600 - time)
+            del queues[chosen][0]
+        server, period = chosen, period + services[log.names.index(chosen)]
+    return [waits[name] + [log.periods * 600 - t for t in queues[name]] for name in queues]
+
+
+@pytest.mark.parametrize(
+    ("fields", "limit"),
+    [
+        ({}, None),
+        ({"setup_times": (1, 2), "service_times": (2, 1)}, 6000 * 10**9),
+        ({"capacity": 25}, 3000 * 10**9),
+    ],
+)
+def test_rule_py_and_rule_json_decide_as_the_replay_did(fields, limit, tmp_path):
+    log = rush_hour_log()
+    study = fit(log, None, lambda rates: QueueModel(rates, gamma=0.8, **fields), limit)
+    trial = study.trial(study.baselines(), lambda: None)
+    assert {"optimal", "clock-bands"} <= set(trial.rules)
+    for name, rule in trial.rules.items():
+        parts = {"queues": log.names, "policy": rule.policy, "guard": rule.guard}
+        SavedRule(name=name, period_ns=log.period_ns, model=study.model, **parts).save_in(tmp_path)
+        module = runpy.run_path(tmp_path / "rule.py")
+        assert module["QUEUES"] == NAMES
+        waits = deployed(module["decide"], study.model, log)
+        assert waits == [each.tolist() for each in trial.waits[name].by_queue], name
+        loaded = SavedRule.load(tmp_path / "rule.json").rule
+        assert loaded.replayed(study.model, log) == trial.waits[name]
+
+
+def test_the_recommended_rule_is_saved_and_matched_by_name(twoq, tmp_path):
+    server = "replay --period 10min --gamma 0.9 --json --setup-times 1"
+    first = twoq(f"{server} --max-wait 1h", EXAMPLE, "--out", tmp_path)
+    row = first.policies[first.json["recommended"]]
+    assert row["max_wait"] <= 3600
+    subprocess.check_call([sys.executable, "-I", "-S", tmp_path / "rule.py"])
+    for name, rule in (("saved-rule", "rule.json"), ("your-rule", "rule.py:decide")):
+        again = twoq(server, EXAMPLE, "--rule", tmp_path / rule)
+        assert again.policies[name]["mean_wait"] == row["mean_wait"]
+    swapped = (EXAMPLE, "--queue=Grand Hotel", "--queue=Harbour Inn", "--rule")
+    saved, own = (twoq(server, *swapped, tmp_path / each) for each in ("", "rule.py:decide"))
+    assert saved.policies["saved-rule"]["mean_wait"] == own.policies["your-rule"]["mean_wait"]
+
+    rule = ("--rule", tmp_path / "rule.json")
+    assert "give --period 10min" in twoq("replay --period 1h", EXAMPLE, *rule).error
+    assert "--setup-times 1,1, and" in twoq("replay --period 10min", EXAMPLE, *rule).err
+    (other := tmp_path / "other.csv").write_text(EXAMPLE.read_text().replace("Grand", "Small"))
+    assert "serves 'Grand Hotel'" in twoq(server, other, *rule).error
+    other.write_text(EXAMPLE.read_text() + "2025-06-02T12:00:00,Annex\n")
+    assert "does not know 'Annex'" in twoq(server, other, *rule).error
+
+
+@pytest.mark.parametrize("algo", ["ppo", "dqn"])
+def test_an_agent_is_saved_as_a_zip_and_as_plain_weights(algo, twoq, tmp_path):
+    import stable_baselines3
+
+    command = f"replay --period 10min --setup-times 1 --algo {algo} --steps 8000 --json"
+    result = twoq(command, EXAMPLE, "--out", tmp_path)
+    model, log = QueueModel(**result.json["model"]), read_log(EXAMPLE, "10min").split(0.7)[1]
+    agent = getattr(stable_baselines3, algo.upper()).load(tmp_path / algo / "model.zip")
+    waits = deployed(runpy.run_path(tmp_path / algo / "rule.py")["decide"], model, log)
+    assert waits == [each.tolist() for each in replay(model, log, agent).by_queue]
+    assert np.concatenate(waits).mean() == result.policies[algo]["mean_wait"]
+
+
+OWN = """
+calls = []
+def by_state(lengths, oldest_waits, server, clock, state):
+    print("chatter")
+    state["calls"] = state.get("calls", 0) + 1
+    return list(lengths)[1 - state["calls"] % 2]
+def by_global(lengths, oldest_waits, server, clock):
+    calls.append(clock)
+    assert len(calls) == 1 or calls[-1] == (calls[-2] + 600) % 86400
+    return list(lengths)[1 - len(calls) % 2]
+def oldest(lengths, oldest_waits, server, clock):
+    return max(oldest_waits, key=oldest_waits.get) if any(lengths.values()) else server
+def stays(lengths, oldest_waits, server, clock): return server
+def fails(lengths, oldest_waits, server, clock): return lengths[0]
+def nonsense(lengths, oldest_waits, server, clock): return [None]
+def short(lengths): pass
+"""
+
+
+def test_a_users_function(twoq, tmp_path):
+    (tmp_path / "mine.py").write_text(OWN)
+
+    def run(function, *more):
+        rule = f"{tmp_path / 'mine.py'}:{function}"
+        return twoq("replay --period 10min --gamma 0.9 --json", EXAMPLE, "--rule", rule, *more)
+
+    for function, twin in {
+        "by_state": "round-robin",
+        "by_global": "round-robin",
+        "oldest": "oldest-first",
+    }.items():
+        rows = run(function).policies
+        for key in ("mean_wait", "held_out_wait"):
+            assert rows["your-rule"][key] == rows[twin][key]
+    assert run("stays", "--max-wait=40min").policies["your-rule"]["max_wait"] <= 2400
+    assert "KeyError: 0 (line 14 of" in run("fails").error
+    assert "must return the name of a queue" in run("nonsense").error
+    assert "must be a function of (lengths," in run("short").error
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.json")), ids=lambda path: path.stem)
+def test_version_1_still_decides_the_same_and_damage_is_named(path, tmp_path):
+    expected = dict(line.split() for line in (STORED / "mean_waits.txt").read_text().splitlines())
+    saved, log = SavedRule.load(path), read_log(EXAMPLE, "10min")
+    assert saved.rule.replayed(saved.model, log).mean_wait == pytest.approx(
+        float(expected[path.stem])
+    )
+    content = json.loads(path.read_text())
+    for key, value in content["policy"].items():
+        broken = [[7, 7, 7]] if isinstance(value, list) else "x"
+        (tmp_path / "rule.json").write_text(
+            json.dumps(content | {"policy": content["policy"] | {key: broken}})
+        )
+        with pytest.raises(ValueError, match="is damaged"):
+            SavedRule.load(tmp_path / "rule.json")

@@ -1,0 +1,5 @@
+"""`twoq replay`."""
+
+from training.cli.replay.command import replay
+
+__all__ = ["replay"]
