@@ -24,6 +24,7 @@ from twoq_env.scales import service_intervals
 MAX_GAMMA = 0.9999  # beyond it, rounding alone can exceed the tolerance
 ITERATION_SHARE = 0.1
 _OVERFLOW_SHARE = 0.25
+_FEWEST_STEPS = 50
 
 Result = TypeVar("Result")
 
@@ -46,10 +47,10 @@ def on_growing_grids(
 ) -> tuple[Evaluation, Result]:
     if model.gamma > MAX_GAMMA:
         raise too_large(f"exact answers need a gamma of at most {MAX_GAMMA}")
-    work_done, steps = 0.0, 0.0
+    work_done, steps = 0.0, float(_FEWEST_STEPS)
     while True:
         grid = Grid(model, limits, effort)
-        # Refuse now if this grid could not be finished even in as many steps as the last.
+        # Refuse now if this grid could not be finished even in half the steps of the last.
         effort.check_work(work_done + steps * grid.step_work)
         grid.work_done = work_done
         outcome, result = attempt(grid)
@@ -62,7 +63,7 @@ def on_growing_grids(
             _grown(limit, error / worst, allowed / model.n_queues / worst)
             for limit, error in zip(limits, outcome.overflow_errors, strict=True)
         ]
-        work_done, steps = grid.work_done, (grid.work_done - work_done) / grid.step_work
+        work_done, steps = grid.work_done, (grid.work_done - work_done) / grid.step_work / 2
         effort = grid.effort
         del grid, result
 

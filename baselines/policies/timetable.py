@@ -42,8 +42,9 @@ class Timetable:
         places = np.where(periods < lead, periods, lead + (periods - lead) % len(self.cycle))
         return np.array(self.lead_in + self.cycle, dtype=np.int64)[places]
 
-    def by_period(self, model: QueueModel) -> tuple[Ints, Ints]:
-        """A lead-in and a cycle of periods: the queue whose customers leave in each, or -1."""
+    def by_period(self, model: QueueModel, most: float = np.inf) -> tuple[Ints, Ints]:
+        """A lead-in and a cycle of periods: the queue whose customers leave in each, or -1.
+        If they would pass `most` periods, nobody leaves after that many."""
         check_fits(self, model)
         dynamics = model.dynamics
         # The first lap may begin with another set-up than the later ones.
@@ -51,9 +52,12 @@ class Timetable:
         queues = self.actions(np.arange(settled + len(self.cycle)))
         setups = dynamics.setups[queues] * (np.diff(queues, prepend=0) != 0)
         begins = np.append(0, (setups + dynamics.services[queues]).cumsum())
-        FULL_EFFORT.check_entries(4 * begins[-1] * model.n_queues)
-        served = np.full(begins[-1], NOBODY)
-        served[begins[:-1] + setups] = queues
+        periods, departures = int(min(begins[-1], most)), begins[:-1] + setups
+        FULL_EFFORT.check_entries(periods * model.n_queues)
+        served = np.full(periods, NOBODY)
+        served[departures[departures < periods]] = queues[departures < periods]
+        if periods < begins[-1]:
+            return served, np.array([NOBODY])
         return served[: begins[settled]], served[begins[settled] :]
 
     def predict(

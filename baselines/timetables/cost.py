@@ -14,12 +14,13 @@ from twoq_env.model import Floats, Ints, QueueModel
 ROUNDING = 1e-12  # relative; generous for the sums below
 
 _CALENDAR_BLOCK = 1024
+_LONGEST_LAP = 500_000
 
 
 def timetable_cost(
     model: QueueModel, timetable: Timetable, effort: Effort = FULL_EFFORT
 ) -> Evaluation:
-    lead_in, cycle = timetable.by_period(model)
+    lead_in, cycle = timetable.by_period(model, _faded(model))
     if model.dynamics.empties:
         cost = _cost_from_waits(model, lead_in, cycle)
         return Evaluation(cost, ROUNDING * cost)
@@ -30,7 +31,7 @@ def timetable_cost(
 
 def long_run_cost(model: QueueModel, timetable: Timetable) -> float | None:
     """The mean cost a period, where it is finite and has a closed form."""
-    cycle = timetable.by_period(model)[1]
+    cycle = timetable.by_period(model, _LONGEST_LAP)[1]
     waits = _waits(model, cycle[:0], cycle)[1:].mean(axis=0)
     if not (model.dynamics.empties and model.phases is None and np.isfinite(waits).all()):
         return None
@@ -48,6 +49,12 @@ def mean_arrivals(model: QueueModel, periods: int) -> Floats:
         blocks.append(chances @ rates)
         rates = leap @ rates
     return np.concatenate(blocks)[:periods]
+
+
+@lru_cache(maxsize=32)
+def _faded(model: QueueModel) -> int:
+    """After this many periods, all the rest is below the rounding."""
+    return accuracy.horizon(model, ROUNDING / 10)
 
 
 def _waits(model: QueueModel, lead_in: Ints, cycle: Ints) -> Floats:
@@ -81,7 +88,7 @@ def _arrivals_by_place(model: QueueModel, lead: int, lap: int) -> Floats:
 
 @lru_cache(maxsize=4)
 def _discounted_arrivals(model: QueueModel) -> Floats:
-    periods = accuracy.horizon(model, ROUNDING / 10)
+    periods = _faded(model)
     FULL_EFFORT.check_entries(4 * periods * model.n_queues)
     return np.asarray(mean_arrivals(model, periods + 1)[1:].T * model.gamma ** np.arange(periods)).T
 
@@ -91,20 +98,22 @@ def _queue_cost(
 ) -> Evaluation:
     """Follows one queue, lap by lap, until repeating the last lap for ever is close enough."""
     gamma, dynamics = model.gamma, model.dynamics
-    backlog, phases = Backlog(model, queue, effort.tolerance), np.arange(dynamics.n_phases)
-    backlog.move(np.eye(len(phases), 1))
+    backlog, phases = Backlog(model, queue, effort.tolerance), np.zeros(1, dtype=np.int64)
     allowed = effort.tolerance * accuracy.cost_floor(model) / (4 * model.n_queues)
-    period, last, lost_error = 0, accuracy.horizon(model, ROUNDING / 10), 0.0
+    period, lost_error = 0, 0.0
+    last = accuracy.horizon(model, effort.tolerance / (4 * model.n_queues))
 
     def run(served: Ints) -> float:
-        nonlocal period, lost_error
+        nonlocal period, phases, lost_error
         cost = 0.0
         for leaving in served[: max(0, last - period)].tolist():
             if leaving == queue:
                 backlog.serve(leaving)
             cost += gamma**period * backlog.cost()
-            if len(phases) > 1:
-                backlog.move(dynamics.transitions.T)
+            if dynamics.n_phases > 1:  # only the phases that can occur now get a row
+                moves = dynamics.transitions[phases]
+                phases = np.flatnonzero(moves.any(axis=0))
+                backlog.move(moves[:, phases].T)
             backlog.arrive(phases)
             period += 1
             lost_error += gamma**period * backlog.error()
@@ -114,11 +123,12 @@ def _queue_cost(
     cost = run(lead_in)
     fade = 1 - gamma ** len(cycle)
     while True:
-        discount, before = gamma**period, (backlog.lowest, backlog.chances)
+        discount, phases_before, before = gamma**period, phases, (backlog.lowest, backlog.chances)
         lap = run(cycle)
-        if period == last:  # the rest is below the rounding
-            return Evaluation(cost + lap, lost_error)
-        tail_error = discount * backlog.distance_from(*before) * (1 - fade) / fade
-        if tail_error <= allowed:
-            return Evaluation(float(cost + lap / fade), float(tail_error + lost_error))
+        if period == last:
+            return Evaluation(cost + lap, lost_error + accuracy.unserved_tail(model, last))
+        if np.array_equal(phases, phases_before):
+            tail_error = discount * backlog.distance_from(*before) * (1 - fade) / fade
+            if tail_error <= allowed:
+                return Evaluation(float(cost + lap / fade), float(tail_error + lost_error))
         cost += lap

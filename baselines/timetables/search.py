@@ -63,7 +63,8 @@ def cheapest_rotation(model: QueueModel, timetable: Timetable) -> Timetable:
 def _good_timetable(model: QueueModel) -> Timetable:
     best, dynamics = _cheapest(model, _cycles(model)), model.dynamics
     if dynamics.empties:  # where scoring is a closed form, and so cheap
-        work = len(best.cycle) * len(best.by_period(model)[1]) * model.n_queues
+        periods = (dynamics.setups + dynamics.services)[list(best.cycle)].sum()
+        work = len(best.cycle) * periods * model.n_queues
         for _ in range(min(_SWAP_ROUNDS, int(_SWAP_WORK / work))):
             for place in range(len(best.cycle)):
                 best = _cheapest(model, [best, _swapped(best, place)])
