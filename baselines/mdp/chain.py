@@ -34,7 +34,7 @@ class Chain:
         else:
             chances = (decisions * grid.chances[:, None]).ravel()
             rows = (chances, grid.successors.T.ravel(), grid.row_starts * grid.model.n_queues)
-        self.decide = sparse.csr_array(rows, shape=(grid.layout.size,) * 2)
+        self.decide = _matrix(*rows)
         self.costs = grid.costs
         if grid.tolls is not None:
             self.costs = grid.costs + grid.expect(grid.row_means(self.chosen(grid.tolls)))
@@ -56,12 +56,6 @@ class Chain:
         for table in layout.tables:
             served[table.states] = table is layout.services[queue] or table.lacks == queue
         return np.asarray(self.decide @ served)
-
-    def opening_step(self) -> Floats:
-        """The chance of each state after the first action."""
-        decide = self.decide
-        row = slice(decide.indptr[-2], None)
-        return np.bincount(decide.indices[row], decide.data[row], decide.shape[0]).astype(float)
 
     def advance(self, measure: Floats) -> Floats:
         """A measure on the states, one step later and discounted."""
@@ -140,12 +134,12 @@ class Chain:
         return self._precondition(step, transposed)
 
     @cached_property
-    def _decide_transposed(self) -> sparse.csc_array:
+    def _decide_transposed(self) -> Any:
         return self.decide.T
 
     @cached_property
     def _factors(self) -> tuple[Floats, np.ndarray]:
-        system = self.grid.arrival_matrix @ self.decide.toarray()
+        system = self.grid.arrival_matrix @ self.decide
         system *= -1
         system.flat[:: len(system) + 1] += 1
         return lapack.dgetrf(system)[:2]  # lu_factor's checks take as long as this does
@@ -159,3 +153,12 @@ class Chain:
     @cached_property
     def _preconditioners(self) -> list[Averaged]:
         return preconditioners(self)
+
+
+def _matrix(chances: Floats, columns: NDArray[Any], row_starts: NDArray[Any]) -> Any:
+    """Dense if it is small, where making and using a sparse one takes longer."""
+    size = len(row_starts) - 1
+    if size > _DIRECT_SIZE:
+        return sparse.csr_array((chances, columns, row_starts), shape=(size, size))
+    places = np.arange(0, size**2, size).repeat(np.diff(row_starts)) + columns
+    return np.bincount(places, chances, size**2).reshape(size, size)

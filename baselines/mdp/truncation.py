@@ -98,8 +98,8 @@ def measure(chain: Chain, first: Floats | None = None) -> Attempt:
     ceilings = cost_ceiling(model, grid.held)
     allowed = ITERATION_SHARE * grid.effort.tolerance * cost_floor(model)
     # A huge start may be served at once, so the opening's own step is taken exactly.
-    opened, first = first[-1], np.append(first[:-1], 0)
-    first += opened * chain.opening_step()
+    opened, at_opening = first[-1], first * (np.arange(layout.size) == layout.opening)
+    first = first - at_opening + at_opening @ chain.decide
     visits, error_bound = chain.visits(first, ceilings, allowed)
     visits[-1] = opened
 
