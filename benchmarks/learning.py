@@ -44,19 +44,19 @@ def _scoring() -> Result:
 
 def _training() -> Result:
     """Ours is a whole default run, judged by its final policy. The peer may stop at the first
-    check that passes, and its checks are not timed."""
+    check that passes, and its checks are not timed. Times are CPU times, and ours is the mean of
+    a run before the peer's and one after."""
     optimum, ratios, details = solve(MODEL).cost, [], []
     for seed in SEEDS:
-        began = time.perf_counter()
-        agent = train(MODEL, seed=seed, curve_points=0)
-        ours, gap = time.perf_counter() - began, evaluate(MODEL, agent).cost / optimum - 1
-
+        ours, cost = _default_run(seed)
+        gap = cost / optimum - 1
         peer, theirs, best = PPO("MlpPolicy", gym.make("TwoQueue-v0"), seed=seed), 0.0, float("inf")
         while best > GAP and theirs < PEER_PATIENCE * ours:
-            began = time.perf_counter()
+            began = time.process_time()
             peer.learn(PEER_CHECK_STEPS, reset_num_timesteps=False)
-            theirs += time.perf_counter() - began
+            theirs += time.process_time() - began
             best = min(best, evaluate(MODEL, peer).cost / optimum - 1)
+        ours = (ours + _default_run(seed)[0]) / 2
         ratios.append(theirs / ours if gap <= GAP else 0)
         ending = "reached" if best <= GAP else "was stopped, at best"
         details.append(
@@ -65,5 +65,12 @@ def _training() -> Result:
         )
     ratio = statistics.median(ratios)
     return Result(
-        "train to a 0.1% gap", ratio, "times as fast", at_least=10, detail="".join(details)
+        "train to a 0.1% gap", ratio, "times as fast", at_least=20, detail="".join(details)
     )
+
+
+def _default_run(seed: int) -> tuple[float, float]:
+    """Its CPU seconds, and its agent's cost."""
+    began = time.process_time()
+    agent = train(MODEL, seed=seed, curve_points=0)
+    return time.process_time() - began, evaluate(MODEL, agent).cost
