@@ -4,21 +4,22 @@ from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from baselines.dispatch import standalone
 from baselines.dispatch.rules import DispatchRule, longest_gap, plain
 from baselines.policies.timetable import Timetable, round_robin
 from twoq_env.logs import ArrivalLog
 from twoq_env.logs.options import DAY, SECOND
-from twoq_env.model import Floats, Ints, QueueModel
+from twoq_env.model import Flags, Floats, Ints, QueueModel
 
 _HOUR, _HOURS = 3600, 24
 _MAX_BANDS = 4
-_WORTH_A_BAND, _WORTH_A_SERVICE = 0.005, 0.002  # what a longer description must save
+_WORTH_A_BAND, _WORTH_A_CHANGE = 0.005, 0.002  # what a longer description must save
 _BEYOND_CHANCE = 3.5  # standard deviations
 _NOTICEABLE = 0.05  # the share of arrivals that is at another queue than in a steady mix
 _MAX_DAYS = 1000
-_SPARE_SERVICES = 10  # in a band's cycle, beyond one for each queue
+_SPARE_SERVICES = 10  # beyond one a queue; a longer lap would run far into the next band
 
 
 def follows_the_clock(log: ArrivalLog) -> bool:
@@ -54,7 +55,7 @@ def clock_bands(model: QueueModel, log: ArrivalLog, limit_ns: int | None) -> Dis
     costs = np.array(
         [(arrivals * _waits(model, each, rates, an_hour)) @ model.unit_costs for each in cycles]
     )
-    costs *= np.array([[1 + _WORTH_A_SERVICE * len(each.cycle)] for each in cycles])
+    costs *= np.array([[1 + _WORTH_A_CHANGE * _changes(each.cycle).sum()] for each in cycles])
     while len(bands := _best_bands(costs)) > 1:
         form = plain(
             standalone.clock_bands,
@@ -84,12 +85,18 @@ def _short_cycles(model: QueueModel, rates: Floats) -> Iterator[Timetable]:
     for shares in (*np.sqrt(busy * model.unit_costs / dynamics.services), *busy):
         for length in model.n_queues + np.arange(1, _SPARE_SERVICES + 1):
             counts = np.maximum(1, np.round(length * shares / shares.sum())).astype(int)
-            if not dynamics.setups.any():
-                counts //= np.gcd.reduce(counts)
-                moments = np.concatenate([(np.arange(count) + 0.5) / count for count in counts])
-                yield Timetable(queues.repeat(counts)[moments.argsort(kind="stable")].tolist())
-            else:
+            if dynamics.setups.any():  # then it pays to finish a queue's services before moving on
                 yield Timetable(queues.repeat(counts).tolist())
+                continue
+            counts //= np.gcd.reduce(counts)
+            moments = np.concatenate([(np.arange(count) + 0.5) / count for count in counts])
+            cycle = queues.repeat(counts)[moments.argsort(kind="stable")]
+            yield Timetable(np.roll(cycle, -int(_changes(cycle).argmax())).tolist())
+
+
+def _changes(cycle: ArrayLike) -> Flags:
+    """Where a run of services of one queue begins."""
+    return np.asarray(np.roll(cycle, 1) != cycle)
 
 
 def _waits(model: QueueModel, timetable: Timetable, rates: Floats, an_hour: float) -> Floats:

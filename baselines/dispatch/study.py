@@ -18,6 +18,7 @@ from twoq_env.view import View
 TRAIN_SHARE = 0.7
 OLDEST_FIRST, CLOCK_BANDS = "oldest-first", "clock-bands"
 
+_HEAVY_LOAD = 0.6
 _POOR_FIT = 1.25  # a variance-to-mean ratio past this, or its inverse, matters in practice
 
 
@@ -34,7 +35,9 @@ class Study:
     @property
     def yardstick(self) -> Yardstick:
         # A backlog, or long set-ups, can keep the solver busy for minutes.
-        return yardstick_for(View(self.model), quick=not self.model.dynamics.plain)
+        dynamics = self.model.dynamics
+        quick = dynamics.load >= _HEAVY_LOAD or not dynamics.immediate
+        return yardstick_for(View(self.model), quick=quick)
 
     def baselines(self) -> dict[str, DispatchRule]:
         """Simplest first."""

@@ -50,8 +50,8 @@ class Trial:
         return stretches(self.model, self.log)
 
     def keeps(self, name: str, limit_ns: int | None) -> bool:
-        """A timetable must also come round in time, whether or not someone was waiting."""
-        return limit_ns is None or self.needs(name) <= limit_ns
+        """A timetable must come round to every queue, and in time even if nobody was waiting."""
+        return self.needs(name) < np.inf if limit_ns is None else self.needs(name) <= limit_ns
 
     def needs(self, name: str) -> float:
         """The least limit that this rule kept, in nanoseconds."""

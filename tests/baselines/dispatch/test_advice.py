@@ -90,3 +90,9 @@ def test_neither_busy_hours_nor_bursts_are_a_mix_that_follows_the_clock(seed, lo
     rng = np.random.default_rng(seed)
     for counts in (rng.poisson(np.where(MORNING, (20, 10), (2, 1))), bursts(rng, 1440, 8)):
         assert not follows_the_clock(log_from(counts, rng, period=600, clock=0))
+
+
+def test_a_timetable_that_leaves_out_a_queue_is_not_recommended(log_from):
+    advice, name = advice_on(log_from(np.tile([9, 1], (40, 1))), gamma=0.5, setup_times=(60, 60))
+    assert advice.shown.rules["best-timetable"].timetables[0].cycle == (0,)
+    assert name != "best-timetable"

@@ -164,3 +164,15 @@ def test_version_1_still_decides_the_same_and_damage_is_named(path, tmp_path):
         )
         with pytest.raises(ValueError, match="is damaged"):
             SavedRule.load(tmp_path / "rule.json")
+
+
+def test_a_users_function_can_win_and_then_the_next_choice_is_saved(twoq, tmp_path):
+    """It knows where the next arrivals will be, and sets out before they come."""
+    rows = "".join(f"{1_700_006_400 + t},{'ab'[t // 10 % 2]}\n" for t in range(0, 3000, 10))
+    (tmp_path / "log.csv").write_text("time,queue\n" + rows)
+    code = "def ahead(lengths, waits, server, clock): return 'ab'[int(clock + 4) // 10 % 2]"
+    (tmp_path / "seer.py").write_text(code)
+    command = "replay --period 1s --setup-times 4 --gamma 0.9 --queue a --queue b --json --rule"
+    result = twoq(command, f"{tmp_path}/seer.py:ahead", tmp_path / "log.csv", "--out", tmp_path)
+    assert result.json["recommended"] == "your-rule"
+    assert f"the next choice, {SavedRule.load(tmp_path / 'rule.json').name}." in result.err

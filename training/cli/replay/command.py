@@ -131,7 +131,7 @@ def replay(
     jobs = [Job(View(study.model), name, seed, steps) for name in algos]
     given, saved = inputs.other_rule(rule, study) if rule else ({}, None)
     if out is not None:
-        agent_files = (f"{name}/{AGENT_FILE}" for name in algos)
+        agent_files = (f"{a}/{file}" for a in algos for file in (AGENT_FILE, RULE_FILE, RULE_CODE))
         claim(out, [_TABLE, _QUEUES, _PICTURE, RULE_FILE, RULE_CODE, *agent_files], overwrite)
 
     trained = {job.algo: _train(job, study, out) for job in jobs}

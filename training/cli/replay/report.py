@@ -115,8 +115,8 @@ def _about_the_rules(outcome: Outcome) -> Iterator[str]:
         yield f"The gap is to hindsight: knowing every arrival, the best dispatcher has {least}."
     else:
         yield (
-            f"The gap is to a proven lower bound, {least}, so the true gaps are smaller. This log "
-            "is too large for the exact hindsight optimum."
+            f"The gap is to a proven lower bound, {least}, so the true gaps may be smaller. "
+            "This log is too large for the exact hindsight optimum."
         )
 
     if not study.model.dynamics.empties:
@@ -188,6 +188,8 @@ def _timetables(outcome: Outcome) -> Iterator[str]:
             + ":"
         )
         yield from _bands(rules[CLOCK_BANDS])
+    elif outcome.rush_hours and not advice.held_out.can_tell:
+        yield f"{_RUSH_HOURS}, but the log is too short to test a timetable by the clock."
     elif outcome.rush_hours:
         yield f"{_RUSH_HOURS}, but no timetable by the clock did better."
 
