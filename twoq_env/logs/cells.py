@@ -24,12 +24,11 @@ def tidy(name: str) -> str:
 
 @dataclass(frozen=True)
 class Cells:
-    """`place` is such as "log.csv, line". `decimal` is set where the format fixes that mark."""
+    """`place` is such as "log.csv, line"."""
 
     place: str
     lines: NDArray[np.integer]
     texts: pa.ChunkedArray
-    decimal: str | None = None
 
     def __len__(self) -> int:
         return len(self.lines)

@@ -1,89 +1,110 @@
 """Files whose rows are counts of arrivals: how to tell, and how to read them."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from twoq_env.logs.cells import Cells
 from twoq_env.logs.columns import DURATION_NAME, LABEL_NAME
-from twoq_env.logs.files.table import Table, most
-from twoq_env.logs.options import NANOSECONDS
-from twoq_env.logs.times.numbers import TOO_LARGE, is_number, read_numbers
+from twoq_env.logs.files.table import SAMPLE_ROWS, Table, amount
+from twoq_env.logs.options import NANOSECONDS, LogFormat
+from twoq_env.logs.queues import TOTAL
+from twoq_env.logs.times.numbers import GROUPING, TOO_LARGE, is_number, read_numbers
+from twoq_env.logs.times.reading import read_times
 from twoq_env.logs.times.spelling import is_clock, is_date
 from twoq_env.model import Ints
 
-_MISSING = r"(?i)^(|-+|na|n/a|#n/a|nan|null|none)$"
-_WHOLE = re.compile(r"\d{1,9}([.,]0+)?|\d{1,3}([.,'\s]\d{3})+")
-_SURELY_COUNTS = re.compile(
-    r"(?i)(^|\.)(n|cnt|counts?(\(.*\))?|freq(uency)?|total|anzahl|nombre|aantal|cantidad|"
+SURELY = (
+    r"(^|\.)(n|cnt|counts?(\(.*\))?|freq(uency)?|total|anzahl|nombre|aantal|cantidad|"
     r"((n|num|number|no|count|total)[ _.]*(of)?[ _]*)?(arrival|trip|ride|call|request|event)"
     r"(s|s?[ _]?count))$"
 )
-_PERHAPS_COUNTS = re.compile(
-    r"(?i)count(?!r|y|er)|total|volume|quantity|qty|\bnum|passengers|people|persons|customers|"
-    r"visit|entries|boardings|riders|vehicles|orders|hits"
+_LABEL = rf"^({LABEL_NAME})$|(\b|_)(id|no|nr|code)$|.[ _]number$"
+_INDEX = r"^(|#|unnamed: 0|index|row|id)$"
+_MEASURE = (
+    r"(^|[\W_])(year|month|day|weekday|hour|minute|ms|size|bytes|status|temp(erature)?|price)$|"
+    rf"tokens$|{DURATION_NAME}"
 )
-_INDEX = re.compile(r"(?i)^(|#|unnamed: 0|index|row|id)$")
-_SURELY_A_LABEL = re.compile(r"(?i)^queue$|(\b|_)(id|no|code)$|.[ _]number$")
-_ONLY_A_LABEL = re.compile(rf"(?i)^({LABEL_NAME.pattern[4:]})$|{_SURELY_A_LABEL.pattern[4:]}")
-_MEASURE = re.compile(
-    r"(?i)(^|[\W_])(year|month|day|weekday|hour|minute|ms|size|bytes|status|temp(erature)?|price)$|"
-    rf"tokens$|{DURATION_NAME.pattern[4:]}"
-)
+_MISSING = "(?i)^(|[-\u2013\u2014]+|na|n/a|#n/a|nan|null|none)$"
+_WHOLE = re.compile(rf"\d{{1,9}}([.,]0+)?|\d{{1,3}}([.,{GROUPING}]\d{{3}})+([.,]0+)?")
 
 
-def _number_columns(table: Table, taken: Sequence[int]) -> list[int]:
-    found = []
-    for column in table.columns:
-        cells = [cell for cell in table.sample[column] if not re.match(_MISSING, cell)]
-        whole = sum(bool(_WHOLE.fullmatch(cell)) for cell in cells)
-        if column not in taken and whole and whole >= 0.8 * len(cells):
-            found.append(column)
-    return found
+def number_columns(table: Table, when: list[int]) -> list[int]:
+    """Those of whole numbers, judged on rows from all over: a counter may begin late."""
+
+    def fits(cells: list[str], blank: bool) -> bool:
+        whole = [bool(_WHOLE.fullmatch(x)) for x in cells if not re.match(_MISSING, x)]
+        return sum(whole) >= 0.8 * len(whole) if whole else blank
+
+    spread = np.unique(np.linspace(0, len(table.lines) - 1, SAMPLE_ROWS).astype(int))
+    return [
+        column
+        for column in table.columns
+        if column not in when
+        and fits(table.sample[column], blank=True)
+        and fits(table.sample[column] + table.texts(column).take(spread).to_pylist(), blank=False)
+    ]
 
 
-def _numbers_rows(table: Table, column: int) -> bool:
-    cells = table.sample[column]
-    steps = {
-        int(b) - int(a) for a, b in pairwise(cells) if is_number(a + b) and (a + b).isdecimal()
-    }
-    return steps == {1}
+def leave_out_totals(
+    table: Table, day: int, numbers: list[int], decimal: str | None, notes: list[str]
+) -> None:
+    """Rows without a time that are called a total, or that add up the others, in any language."""
+    if not numbers or not (undated := ~table.read(day).match(r"\d")).any():
+        return
+    called = [pc.match_substring_regex(table.texts(column), TOTAL) for column in table.columns]
+    totals = undated & np.any([np.asarray(each) for each in called], axis=0)
+    for column in numbers:
+        with suppress(ValueError):
+            values = _counts(table.read(column), decimal)[0]
+            if values[undated & ~totals].sum() == values[~undated].sum() > values[~undated].max():
+                totals = undated
+    table.leave_out(totals, "of totals", notes)
 
 
 def wide_columns(
-    table: Table, taken: list[int], queues: Sequence[str], times: Callable[[], Ints]
+    table: Table,
+    when: list[int],
+    numbers: list[int],
+    queues: Sequence[str],
+    form: LogFormat,
+    alone: bool,
 ) -> list[int]:
     """The columns that each hold one queue's counts, if the table is of that kind."""
-    indexes = [c for c in table.named(_INDEX, table.columns) if _numbers_rows(table, c)]
-    others = [column for column in table.columns if column not in taken + indexes]
-    numbers = _number_columns(table, taken + indexes)
+    if form.queue_column is not None or form.count_column is not None:
+        return []
+    indexes = [c for c in table.named(_INDEX, numbers) if _runs(table, c)]
+    others = [column for column in table.columns if column not in when + indexes]
+    numbers = [column for column in numbers if column in others]
     blank = [c for c in others if all(re.match(_MISSING, cell) for cell in table.sample[c])]
-    late = [c for c in blank if table.heads[c]]  # a counter may begin only after the sample
-    numeric = sorted({*numbers, *table.mostly(is_number)} & set(others))
+    counters = sorted({*numbers, *table.named(".", blank)})
+    numeric = sorted({*counters, *table.mostly(is_number)} & set(others))
     asked = [table.matching(name) for name in queues]
-    if asked and all(len(found) == 1 and found[0] in numeric + late for found in asked):
+    if asked and all(len(found) == 1 and found[0] in numeric for found in asked):
         return list(dict.fromkeys(found[0] for found in asked))
 
     known = numbers + blank + table.mostly(lambda text: is_date(text) or is_clock(text))
     rest = [column for column in others if column not in known]
-    labels = table.named(LABEL_NAME, rest) + table.named(_ONLY_A_LABEL, numbers)
-    measures = table.named(_MEASURE, numbers)
-    free = set(numbers) - {*labels, *measures, *table.named(_SURELY_COUNTS, numbers)}
-    if labels and (rest or not free or table.named(_SURELY_A_LABEL, numbers)):
+    doubtful = table.named(f"{_LABEL}|{_MEASURE}", numbers)
+    free = {*(numbers if rest else counters)} - {*doubtful}
+    if not alone or not numbers or len(free) < 2 or table.named("^queue$", others):
         return []
-    if len(numbers) < 2 and (rest or not numbers or not late):
-        return []
-    steps = np.diff(np.sort(times())).astype(np.int64)
-    even = _evenly_spaced(steps)
-    if even and not (rest or labels or measures) and all(table.heads[c] for c in numbers):
-        return sorted(numbers + late)
-    if even or (not rest and len(steps) and steps.all() and _coarse(steps)):
+    cells = [table.read(column) for column in when]
+    cells = [each.without(cells[0].equal("")) for each in cells]
+    times = read_times(cells, form, True, []).times
+    steps = np.diff(np.sort(times)).astype(np.int64)
+    even = len(steps) and (steps > 0).mean() >= 0.9 and _commonest_share(steps) >= 0.5
+    plain = all(table.heads[c] and not _is_calendar(table.sample[c], times) for c in numbers)
+    if even and plain and not (rest or doubtful):
+        return counters
+    tabulated = _coarse(steps) and (even or (not rest and steps.all()))
+    if tabulated or (even and not table.named(LABEL_NAME, rest)):
         raise ValueError(
             f"{table.source} may have a column of counts for each queue; name each with --queue, "
             f"from {table.listed(numeric)}, or else give --queue-column"
@@ -92,69 +113,78 @@ def wide_columns(
 
 
 def refuse_counts(
-    table: Table, taken: list[int], by_queue: Sequence[Ints], notes: list[str]
+    table: Table, numbers: list[int], by_queue: Sequence[Ints], notes: list[str]
 ) -> None:
     """Rows are not taken for single arrivals if a heading or their times suggest counts."""
-    numbers = [c for c in _number_columns(table, taken) if set(table.sample[c]) != {"1"}]
-    suspects = table.named(_SURELY_COUNTS, numbers)
-    perhaps = table.named(_PERHAPS_COUNTS, numbers)
-    unlikely = table.named(_MEASURE, numbers) + table.named(_ONLY_A_LABEL, numbers)
-    unlikely += [c for c in numbers if len(table.sample[c]) > 9 and _numbers_rows(table, c)]
-    possible = [column for column in numbers if column in perhaps or column not in unlikely]
-    if not suspects and possible and _tabulated(by_queue):
-        suspects = possible
+    numbers = [c for c in numbers if not pc.all(pc.equal(table.texts(c), "1")).as_py()]
+    if not numbers:
+        return
+    labels = table.named(_LABEL, numbers)
+    labels += [c for c in numbers if len(table.sample[c]) > 9 and _runs(table, c)]
+    possible = [column for column in numbers if column not in labels]
+    likely = [column for column in possible if not table.named(_MEASURE, [column])]
+
+    # Single arrivals that are this dense would come in twos and threes now and then.
+    distinct = [np.unique(times[:5000], return_counts=True) for times in by_queue]
+    steady = sum(_commonest_share(x) * len(x) for _, x in distinct)
+    pairs = sum(len(times) for times, _ in distinct)
+    steps = np.diff(np.unique(np.concatenate([times for times, _ in distinct])))
+    coarse, moments = _coarse(steps), len(steps) + 1
+    shared = pairs >= 1.2 * moments and (coarse or pairs - moments > 2 or moments < 3)
+    dense = moments > 2 and (steps == np.gcd.reduce(steps)).mean() >= 0.3
+    suspects = table.named(SURELY, numbers)
+    if steady >= 0.9 * pairs and (shared or (dense and (coarse or len(by_queue) == 1))):
+        suspects = suspects or likely or (possible if shared and coarse else [])
     if suspects:
         raise ValueError(
             f"the rows of {table.source} look like counts; choose with --count-column from "
             f"{table.listed(suspects)}, or give --count-column none if each row is one arrival"
         )
-    if possible and (perhaps or _coarse(np.diff(np.concatenate([t[:500] for t in by_queue])))):
+    if unsure := likely or (possible if coarse else []):
         notes.append(
             f"{table.source}: each row is taken as one arrival; if a column such as "
-            f"{table.listed((perhaps or possible)[:1])} says how many arrived, give --count-column"
+            f"{table.listed(unsure[:1])} says how many arrived, give --count-column"
         )
 
 
-def refuse_as_queue(table: Table, column: int) -> None:
-    heading = table.heads[column]
-    if _SURELY_COUNTS.search(heading) and most(table.sample[column], _WHOLE.fullmatch):
-        raise ValueError(
-            f"{table.source} has counts but no queue names; give one file for each queue, with "
-            f"--count-column {heading!r}"
-        )
+def read_counts(
+    table: Table, columns: list[int], decimal: str | None, notes: list[str]
+) -> list[Ints]:
+    read = [_counts(table.read(column), decimal) for column in columns]
+    if blanks := sum(missing for _, missing in read):
+        notes.append(f"{table.source}: took {amount(blanks, 'blank count')} as 0")
+    return [counts for counts, _ in read]
 
 
-def read_counts(cells: Cells, decimal: str | None) -> tuple[Ints, int]:
+def _counts(cells: Cells, decimal: str | None) -> tuple[Ints, int]:
     """The counts, and how many were blank and so taken as 0."""
     missing = cells.match(_MISSING)
     filled = replace(cells, texts=pc.if_else(missing, "0", cells.texts))
     counts, fraction = np.divmod(values := read_numbers(filled, 10**6, decimal), 10**6)
-    cells.refuse(abs(values) == TOO_LARGE, "is too large a count; fix or remove the line")
+    cells.refuse(values == TOO_LARGE, "is too large a count; fix or remove the line")
     cells.refuse((counts < 0) | (fraction != 0), "is not a count; fix or remove the line")
     return counts, int(missing.sum())
 
 
-def _evenly_spaced(steps: Ints) -> bool:
-    return bool(len(steps) and (steps > 0).mean() >= 0.9 and _commonest_share(steps) >= 0.5)
+def _runs(table: Table, column: int) -> bool:
+    """Whether the column numbers the rows."""
+    values = [int(cell) for cell in table.sample[column] if re.fullmatch(r"\d{1,18}", cell)]
+    return {b - a for a, b in pairwise(values)} == {1}
+
+
+def _is_calendar(cells: list[str], times: Ints) -> bool:
+    """Whether a column repeats a part of the time, such as its year, counted from 0 or 1."""
+    values = np.array([int(x) if re.fullmatch(r"\d{1,4}", x) else -1 for x in cells], int)
+    stamps = pa.array(times[: len(values)].view("datetime64[ns]"))
+    parts = pc.year, pc.month, pc.iso_week, pc.day, pc.day_of_week, pc.hour
+    gaps = (set((values[: len(stamps)] - np.asarray(part(stamps))).tolist()) for part in parts)
+    telling = values.max(initial=0) > (1 if len(values) > 2 else 1900)
+    return telling and any(gap in ({0}, {1}) for gap in gaps)
 
 
 def _coarse(steps: Ints) -> bool:
     return bool(np.gcd.reduce(steps) >= 5 * NANOSECONDS["min"])
 
 
-def _tabulated(by_queue: Sequence[Ints]) -> bool:
-    """Counts come at times that the queues share, and equally often at each."""
-    distinct, repeats = zip(
-        *(np.unique(t[:5000], return_counts=True) for t in by_queue), strict=True
-    )
-    moments, pairs = np.unique(np.concatenate(distinct)), sum(map(len, distinct))
-    if len(moments) < 2 or _commonest_share(np.concatenate(repeats)) < 0.9:
-        return False
-    if len(by_queue) == 1:
-        return len(moments) > 2 and _evenly_spaced(np.diff(moments))
-    coarse = _coarse(np.diff(moments))
-    return bool(pairs >= len(moments) * (1.2 if coarse else 0.7 * len(by_queue)))
-
-
-def _commonest_share(values: NDArray[Any]) -> float:
+def _commonest_share(values: Ints) -> float:
     return float(np.unique(values, return_counts=True)[1].max() / len(values))

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -32,11 +33,9 @@ def chosen_times(
 ) -> dict[str, Ints]:
     """Each chosen queue's sorted times."""
     found = _by_name([each for each in rows if each.size], notes)
-    if silent := sorted(
-        {r.name.casefold(): r.name for r in rows}.keys() - map(str.casefold, found)
-    ):
-        names = [each.name for each in rows if each.name.casefold() in silent]
-        notes.append(f"left out {listed(list(dict.fromkeys(names)), 8)}, with no arrivals")
+    heard = set(map(str.casefold, found))
+    if silent := dict.fromkeys(each.name for each in rows if each.name.casefold() not in heard):
+        notes.append(f"left out {listed(list(silent), 8)}, with no arrivals")
     if not queues and found and all(each.counts is not None for each in rows):
         _drop_total(found, notes)
     sizes = {name: sum(each.size for each in parts) for name, parts in found.items()}
@@ -77,16 +76,29 @@ def _drop_total(found: dict[str, list[Rows]], notes: list[str]) -> None:
     rows = [(each, name == largest) for name, parts in found.items() for each in parts]
     _, moments = np.unique(np.concatenate([each.times for each, _ in rows]), return_inverse=True)
     signed = np.concatenate([np.asarray(x.counts) * (-1 if own else 1) for x, own in rows])
-    balanced = np.bincount(moments, signed)[np.bincount(moments, abs(signed)) > 0] == 0
-    if len(found) > 2 and balanced.mean() >= 0.9:
+    wrong, sums = np.bincount(moments, signed) != 0, np.bincount(moments, signed > 0) > 1
+    if len(found) > 2 and wrong.sum() <= 0.1 * sums.sum():
         notes.append(f"left out {largest!r}, which is the sum of the other counts")
         del found[largest]
-    totals = [name for name in found if re.search(TOTAL, name)]
+    totals = [name for name in found if re.search(TOTAL, name)] or _subtotals(found)
     if 0 < len(totals) < len(found):
         raise ValueError(
             f"{totals[0]!r} may be a total and no queue; choose the queues with --queue from "
             f"{listed(list(found), 40)}"
         )
+
+
+def _subtotals(found: dict[str, list[Rows]]) -> list[str]:
+    """The queues that are the sum of two others or of a run of them, as checksums show."""
+    if len(found) > 200:  # among so many, rare arrivals add up by chance
+        return []
+    checks = [
+        sum(int((x.times % 1_000_003 + 1) ** 2 % 999_983 @ np.asarray(x.counts)) for x in parts)
+        for parts in found.values()
+    ]
+    sums = {a + b for a, b in combinations(checks, 2)}
+    sums |= {sum(checks[i : j + 1]) for i, j in combinations(range(len(checks)), 2)}
+    return [name for name, check in zip(found, checks, strict=True) if check in sums]
 
 
 def _chosen(

@@ -13,13 +13,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from twoq_env.logs import counts
-from twoq_env.logs.cells import Cells, Mask, grouped, tidy
+from twoq_env.logs.cells import grouped, tidy
 from twoq_env.logs.columns import named, queue_column, time_columns
 from twoq_env.logs.files.opening import open_table
-from twoq_env.logs.files.table import Table
+from twoq_env.logs.files.table import Table, amount, no_rows
 from twoq_env.logs.files.typed import array_table, frame_table
 from twoq_env.logs.options import LogFormat
-from twoq_env.logs.queues import TOTAL, Rows, chosen_times
+from twoq_env.logs.queues import Rows, chosen_times
 from twoq_env.logs.times.numbers import is_number
 from twoq_env.logs.times.reading import outside, read_times, refuse_placeholders
 from twoq_env.logs.times.zones import ZONE_REMEDY, ClockChanges, Stamps, local_clock
@@ -94,102 +94,56 @@ class Reading:
 
     def _rows(self, table: Table, own_name: str | None) -> list[Rows]:
         form, when = self.form, time_columns(table, self.form)
-        if wide := self._wide_columns(table, when, own_name):
-            times, _, tallies = self._read(table, when, None, wide)
+        numbers = counts.number_columns(table, when)
+        counts.leave_out_totals(table, when[0], numbers, form.decimal, self.notes)
+        used = [f"times from {'+'.join(repr(table.names[column]) for column in when)}"]
+        if wide := counts.wide_columns(table, when, numbers, self.queues, form, own_name is None):
+            times = self._times(table, when)
+            tallies = counts.read_counts(table, wide, form.decimal, self.notes)
             rows = [Rows(table.names[c], times, x) for c, x in zip(wide, tallies, strict=True)]
-            return self._noted(
-                table, when, rows, [f"each queue's counts from {table.listed(wide)}"]
-            )
+            used.append(f"each queue's counts from {table.listed(wide)}")
+        else:
+            rows = self._rows_by_queue(table, own_name, when, numbers, used)
+        arrivals = amount(sum(each.size for each in rows), "arrival")
+        self.notes.append(f"{table.source}: read {arrivals}, with {' and '.join(used)}")
+        return rows
 
-        counted, queue, used = [], None, []
+    def _rows_by_queue(
+        self, table: Table, name: str | None, when: list[int], numbers: list[int], used: list[str]
+    ) -> list[Rows]:
+        form, counted, queue = self.form, [], None
         if form.count_column is not None and form.count_column.casefold() != "none":
             counted = [named(table, form.count_column, "--count-column", is_number)]
             if counted[0] in when:
                 raise ValueError(f"{form.count_column!r} holds the times; see --count-column")
-            used = [f"counts from {table.listed(counted)}"]
-        if own_name is None:
+            used.append(f"counts from {table.listed(counted)}")
+        if name is None:
             queue = queue_column(table, form, when + counted)
             used.append(f"queues from {table.listed([queue])}")
-            if form.queue_column is None:
-                counts.refuse_as_queue(table, queue)
-        times, names, tallies = self._read(table, when, queue, counted)
-        groups = (
-            [(own_name, slice(None))] if names is None else grouped(names.texts.combine_chunks())
-        )
+            if form.queue_column is None and table.named(counts.SURELY, {queue} & {*numbers}):
+                raise ValueError(
+                    f"{table.source} has counts but no queue names; give one file for each queue, "
+                    f"with --count-column {table.listed([queue])}"
+                )
+            names = table.read(queue).texts
+            blank = pa.array([x for x in names.unique().to_pylist() if not tidy(x)], "string")
+            table.leave_out(np.asarray(pc.is_in(names, blank)), "without a queue", self.notes)
+        times = self._times(table, when)
+        tallies = counts.read_counts(table, counted, form.decimal, self.notes)
+        groups = [(name, ...)] if queue is None else grouped(table.texts(queue).combine_chunks())
         rows = [Rows(tidy(str(x)), times[some], *(t[some] for t in tallies)) for x, some in groups]
         if form.count_column is None and len(times):
-            taken = when if queue is None else [*when, queue]
-            counts.refuse_counts(table, taken, [each.times for each in rows], self.notes)
-        return self._noted(table, when, rows, used)
-
-    def _wide_columns(self, table: Table, when: list[int], own_name: str | None) -> list[int]:
-        def times() -> Ints:
-            if own_name is not None:  # several files are pooled only when --queue names columns
-                return np.zeros(0, np.int64)
-            cells = _without(columns := table.read(when), columns[0].match(TOTAL))
-            cells = _without(cells, cells[0].equal(table.heads[when[0]]))
-            return read_times(cells, self.form, True, []).times
-
-        if self.form.queue_column is not None or self.form.count_column is not None:
-            return []
-        return counts.wide_columns(table, when, self.queues, times)
-
-    def _read(
-        self, table: Table, when: list[int], queue: int | None, counted: list[int]
-    ) -> tuple[Ints, Cells | None, list[Ints]]:
-        """The times, queue names and counts of the rows that are kept."""
-        columns = [*when, *counted] if queue is None else [*when, *counted, queue]
-        cells = table.read(columns)
-        table.close()
-        if table.heads[when[0]]:
-            repeats = cells[0].equal(table.heads[when[0]]) & cells[-1].equal(
-                table.heads[columns[-1]]
-            )
-            cells = self._leave_out(table, cells, repeats, "repeating the header")
-        if counted:
-            cells = self._leave_out(table, cells, cells[0].match(TOTAL), "of totals")
-        if queue is not None:
-            blank = [name for name in cells[-1].texts.unique().to_pylist() if not tidy(name)]
-            if blank:
-                unnamed = np.asarray(pc.is_in(cells[-1].texts, pa.array(blank)))
-                cells = self._leave_out(table, cells, unnamed, "without a queue")
-        if not len(cells[0]):
-            raise ValueError(f"{table.source} has no rows of arrivals")
-
-        alone = not (self._several or self._windowed)
-        stamps = read_times(cells[: len(when)], self.form, alone, self.notes)
-        self._stamps[table.source] = stamps
-        ignored = outside(stamps, self.since, self.until, self.form)
-        refuse_placeholders(cells[0], stamps, ignored)
-        cells = self._leave_out(table, cells, ignored, "outside --since and --until")
-        read = [
-            counts.read_counts(x, self.form.decimal) for x in cells[len(when) :][: len(counted)]
-        ]
-        if blanks := sum(missing for _, missing in read):
-            self.notes.append(f"{table.source}: took {_amount(blanks, 'blank count')} as 0")
-        times = stamps.times[~ignored] if ignored.any() else stamps.times
-        return times, None if queue is None else cells[-1], [tally for tally, _ in read]
-
-    def _leave_out(self, table: Table, cells: list[Cells], rows: Mask, why: str) -> list[Cells]:
-        if rows.any():
-            self.notes.append(
-                f"{table.source}: left out {_amount(int(rows.sum()), 'row')} {why}, from "
-                f"{table.unit} {cells[0].lines[rows.argmax()]}"
-            )
-        return _without(cells, rows)
-
-    def _noted(
-        self, table: Table, when: list[int], rows: list[Rows], used: list[str]
-    ) -> list[Rows]:
-        used = [f"times from {'+'.join(repr(table.names[column]) for column in when)}", *used]
-        arrivals = _amount(sum(each.size for each in rows), "arrival")
-        self.notes.append(f"{table.source}: read {arrivals}, with {' and '.join(used)}")
+            others = [column for column in numbers if column != queue]
+            counts.refuse_counts(table, others, [each.times for each in rows], self.notes)
         return rows
 
-
-def _without(cells: list[Cells], rows: Mask) -> list[Cells]:
-    return [each.without(rows) for each in cells]
-
-
-def _amount(number: int, thing: str) -> str:
-    return f"{number:,} {thing}{'s' * (number != 1)}"
+    def _times(self, table: Table, when: list[int]) -> Ints:
+        """Leaves out the rows beyond the window, and gives the times of the others."""
+        if not len(table.lines):
+            raise no_rows(table.source)
+        cells, alone = list(map(table.read, when)), not (self._several or self._windowed)
+        stamps = self._stamps[table.source] = read_times(cells, self.form, alone, self.notes)
+        ignored = outside(stamps, self.since, self.until, self.form)
+        refuse_placeholders(cells[0], stamps, ignored)
+        table.leave_out(ignored, "outside --since and --until", self.notes)
+        return stamps.times[~ignored] if ignored.any() else stamps.times

@@ -159,6 +159,8 @@ def test_several_parts_are_listed_and_one_is_picked(read):
     with pytest.raises(ValueError, match="--sheet from 'Notes', 'May'"):
         read(content, member="may.xlsx", sheet="June")
     assert seconds(read(content, member="may.xlsx", sheet="may")) == EXPECTED
+    nested = zipped({"README": "Hello", "in.zip": zipped({"x": "", "log": delimited(SINGLE)})})
+    assert seconds(read(nested, member="in.zip/log")) == EXPECTED
     two_lists = json.dumps({"stops": [{"id": 1}], "trips": records(SINGLE)}, default=str)
     with pytest.raises(ValueError, match="--member from 'stops', 'trips'"):
         read(two_lists)
@@ -174,6 +176,8 @@ def test_several_parts_are_listed_and_one_is_picked(read):
             'site:80 ::1 - bo [{0:%d/%b/%Y:%H:%M:%S} -0700] "PUT {1}" 200 1 "-" "A, b" 0.1',
             "path",
         ),
+        ("", '::1 - - [{0:%Y-%m-%dT%H:%M:%S}+02:00] site.test "GET {1} HTTP/2.0" 200 1', "path"),
+        ("", '[{0:%d/%b/%Y %H:%M:%S}] "GET {1} HTTP/1.1" 200 1', "path"),
         ("#Version: 1.0\n#Fields: date time cs-uri-stem\n", "{0} {1}", "cs-uri-stem"),
     ],
 )
@@ -192,6 +196,30 @@ def test_quoted_cells_may_span_lines_but_stray_quotes_may_not(read):
         read(delimited([*rows, ("soon", "Pier", "")]), queue_column="stop")
     with pytest.raises(ValueError, match="line 2 opens a quote"):
         read(f't,queue,note\n{START},a,"x\n{START},b,y\n{START},b,"z\n{START},a,y\n')
+
+
+def test_ragged_rows_keep_their_places(read):
+    content = f'time, queue, note\n{START}, "a, b"\n  \n{START},c,"x\ny",,\n{START},c,5" pipe\n'
+    assert seconds(read(content)) == {"a, b": [0], "c": [0, 0]}
+    with pytest.raises(ValueError, match="line 7: 'soon'"):
+        read(content + "soon,c\n")
+    with pytest.raises(ValueError, match="line 2 opens a quote"):
+        read(f'time,queue\n{START},"a\n{START},b"\n{START},b\n')
+
+
+def test_rows_above_a_late_header_are_no_titles(read):
+    with pytest.raises(ValueError, match="line 3: 'time'"):
+        read(delimited([*SINGLE[1:3], *SINGLE]))
+
+
+def test_a_number_is_read_by_its_value_and_text_is_not_guessed(read):
+    content = '{"t":1.7E9,"q":1}\n{"t":1.70000006E9,"q":1.0}\n{"t":1700000001.125,"q":"b"}'
+    assert seconds(read(content)) == {"b": [1.125], "1": [0, 60]}
+    sheet = workbook(A=[("time", "stop", "n"), (START, "a", "1.000"), (START, "b", 2)])
+    with pytest.raises(ValueError, match=r"row 2.*--decimal"):
+        read(sheet, count_column="n")
+    offsets = workbook(A=[("time", "stop"), (0, "a"), (1.125, "b")])
+    assert seconds(read(offsets, time_unit="s")) == {"a": [0], "b": [1.125]}
 
 
 def test_repeated_headings(read):
@@ -290,3 +318,13 @@ def test_arrays_of_offsets_need_a_unit():
     assert (seconds(log), log.clocks()) == ({"a": [0, 1.234], "b": [2]}, None)
     with pytest.raises(ValueError, match="queue 'b', row 2: '' is empty"):
         read_log(arrays | {"b": [2, np.nan]}, "1s", form=LogFormat(time_unit="s"))
+
+
+def test_unusual_types_in_a_frame():
+    periods = pd.period_range(START, periods=4, freq="10min")
+    assert seconds(read_log(pd.DataFrame(COUNTS, periods), "1min")) == EXPECTED
+    frame = pd.DataFrame(records(SINGLE)).astype({"stop": "category"})
+    frame = frame.assign(z=np.arange(10) * 1j, s=pd.arrays.SparseArray([0.5] * 10))
+    assert seconds(read_log(frame, "1min")) == EXPECTED
+    with pytest.raises(ValueError, match="row 2: '9999-12-31"):
+        read_log({"a": np.array(["2024-05-13", "9999-12-31"], "M8[D]"), "b": [START]}, "1d")

@@ -33,6 +33,9 @@ def minutes(log):
         ("08:00:00-08:15:00|08:15:00-08:30:00", [0, 15]),
         ("11:50-12:00 PM|12:00-12:10 PM|1:00 PM to 1:10 PM", [0, 10, 70]),
         ("08:00-08:10+02:00|08:10-08:20+01:00", [0, 70]),
+        ("08:00 bis 08:10 Uhr|08:10 bis 08:20 Uhr", [0, 10]),
+        ("08:00~08:10|08:10 \u2212 08:20", [0, 10]),
+        ("22:00-06:00|06:00-09:00|09:00-12:00", [0, 180, 960]),
         ("08:00-05:00|08:10-05:00", [0, 10]),
         ("01:50-04:00|01:10-05:00", [0, 20]),
         ("07:00:00-08:00|08:00:00-09:00", [0, 120]),
@@ -49,6 +52,7 @@ def test_slots_offsets_and_late_clocks(read, clocks, expected, joint):
         ("t", ["240509 235000", "240510 001000"], "ymd"),
         ("t", ["090524T2350", "100524T0010"], "dmy"),
         ("t", ["240509235000", "240510001000"], "ymd"),
+        ("t", ["2405092350", "2405100010"], "ymd"),
         ("d,t", ["50924,235000", "51024,1000"], "mdy"),
         ("d,t", ["09052024,2350", "10052024,10"], "dmy"),
         ("d,t", ["090524,23:50", "100524,00:10"], "dmy"),
@@ -88,7 +92,11 @@ def test_the_repeated_hour(read, clocks, expected):
 
 
 def test_clock_changes_are_never_guessed(read):
-    for clocks in ("01:50|02:10|02:20|03:00", "02:50|02:10|02:40|02:05|02:30"):
+    for clocks in (
+        "01:50|02:10|02:20|03:00",
+        "02:50|02:10|02:40|02:05|02:30",
+        "01:50|02:10:01|02:10:00|02:40|03:10",
+    ):
         with pytest.raises(ValueError, match="comes twice"):
             read(on("2024-10-27", clocks), timezone=PARIS)
     with pytest.raises(ValueError, match=r"line 3.*skipped"):
@@ -153,3 +161,45 @@ def test_a_long_log_keeps_every_nanosecond_and_line(read):
         assert np.array_equal(read(content).times[1], offsets[1:])
     with pytest.raises(ValueError, match="line 140004: 'soon'"):
         read(content + "\nsoon,a\n")
+
+
+@pytest.mark.parametrize(
+    "clocks",
+    [
+        "8-9|13-14",
+        "8am-9am|1pm-2pm",
+        "8 AM|1 PM",
+        "0800-0810|1300-1310",
+        "08h00|13h",
+        "8.00-9.00|13.00-14.00",
+    ],
+)
+def test_an_unusual_clock_is_not_passed_over(read, clocks):
+    content = on("2024-05-13", clocks, ",")
+    with pytest.raises(ValueError, match=r"--time-column from 'date\+time'"):
+        read(content)
+    assert minutes(read(content, time_column="date+time")) == [0, 300]
+
+
+def test_times_written_as_digits(read):
+    assert minutes(read(on("2024-05-13", "0800-0810|0810-0820"))) == [0, 10]
+    assert minutes(read(log_of("t", 2024051323, 2024051401), date_order="ymd")) == [0, 120]
+    assert minutes(read(log_of("d,t", "130524,8:00", "140524,8:00"), date_order="dmy")) == [0, 1440]
+    assert minutes(read(log_of("t", "2024年5月13日 8:00", "2024年5月13日 9:00"))) == [0, 60]
+
+
+def test_order_tells_a_clock_from_a_duration(read):
+    lengths = ["05:26", "13:16", "04:02", "09:40", "07:11", "12:59", "03:30"]
+    with pytest.raises(ValueError, match="--time-column"):
+        read(log_of("date,kesto", *(f"2024-05-13,{each}" for each in lengths)))
+    rows = [f"2024-05-13,{each}" for each in sorted(lengths)]
+    assert minutes(read(log_of("date,settled", *rows)))[:2] == [0, 32]
+    with pytest.raises(ValueError, match=r"'date\+time handled'"):
+        read(log_of("date,time handled", *rows))
+
+
+def test_an_epoch_of_zero_is_a_placeholder(read):
+    content = log_of("t", 1700000000, 0, 1700000060)
+    with pytest.raises(ValueError, match=r"line 3.*placeholder"):
+        read(content)
+    assert minutes(read(content, since="2020-01-01")) == [0, 1]

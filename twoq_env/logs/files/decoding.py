@@ -15,17 +15,21 @@ def as_utf_8(path: str, content: bytes, encoding: str | None, notes: list[str]) 
     """A byte-order mark wins over `encoding`."""
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     chosen = marked or encoding or _unmarked_utf_16(content)
-    if chosen is None:
-        chosen = "utf-8"
-        if _first_bad_line(content, chosen) is not None and not _mostly_utf_8(content):
-            chosen = "cp1252"
-            notes.append(
-                f"{path} is not UTF-8 and was read as Windows-1252; if names look wrong, give "
-                "--encoding"
-            )
-    if (line := _first_bad_line(content, chosen)) is not None:
-        raise ValueError(f"{path}, line {line} is not {chosen} text; fix it, or give --encoding")
-    return content if chosen == "utf-8" else content.decode(chosen).encode()
+    if chosen is None and content.isascii():
+        return content
+    if chosen is None and not _mostly_utf_8(content):
+        chosen = "cp1252"
+        notes.append(
+            f"{path} is not UTF-8 and was read as Windows-1252; if names look odd, give --encoding"
+        )
+    chosen = chosen or "utf-8"
+    try:  # files that were joined have further marks
+        return content.decode(chosen).replace("\ufeff", "").encode()
+    except UnicodeDecodeError as error:
+        line = content[: error.start].decode(chosen, "replace").count("\n") + 1
+        raise ValueError(
+            f"{path}, line {line} is not {chosen} text; fix it, or give --encoding"
+        ) from None
 
 
 def _unmarked_utf_16(content: bytes) -> str | None:
@@ -37,17 +41,7 @@ def _unmarked_utf_16(content: bytes) -> str | None:
 
 
 def _mostly_utf_8(content: bytes) -> bool:
-    """Such a file is damaged or spliced, and a code page would garble its good lines."""
+    """If the rest is damaged or spliced, a code page would garble the good lines."""
     text = content.decode("utf-8", "replace")
     beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
-    return beyond_ascii > 2 * text.count("\ufffd")
-
-
-def _first_bad_line(content: bytes, encoding: str) -> int | None:
-    if encoding == "utf-8" and content.isascii():
-        return None
-    try:
-        content.decode(encoding)
-    except UnicodeDecodeError as error:
-        return content[: error.start].decode(encoding, "replace").count("\n") + 1
-    return None
+    return beyond_ascii > 2 * (text.count("\ufffd") - content.count("\ufffd".encode()))

@@ -1,160 +1,141 @@
-"""CSV and its kin. PyArrow reads regular files, and the csv module those with ragged rows."""
+"""CSV and its kin."""
 
 import csv
-import io
 import re
-from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from twoq_env.logs.files.grid import Grid, is_data, used
-from twoq_env.logs.files.table import SAMPLE_ROWS, Batch, Line, Table, batched
-from twoq_env.logs.times.numbers import is_number
+from twoq_env.logs.cells import Cells, Mask
+from twoq_env.logs.files.grid import Grid, used
+from twoq_env.logs.files.table import SAMPLE_ROWS, Table, no_rows
 
 _SEPARATORS = "\t;|,"  # in a tie the comma loses, as it may be a decimal mark
-_LONGEST_LINE = 100_000
+_HEAD = 2**20
+_OTHER_BYTES = bytes(set(range(256)) - set(b'"\n'))
+_STRAY = "opens a quote that it does not close"
+_UNEVEN = "columns; complete it, quote any separator inside a name, or remove the line"
 
 
-def delimited_table(source: str, content: bytes, notes: list[str], separators: str = "") -> Table:
-    head = [line[:_LONGEST_LINE] for line in islice(_lines(content[: 2**22]), 20 * SAMPLE_ROWS)]
-    text = "".join(head)
+def delimited_table(
+    source: str, content: bytes, notes: list[str], separators: str = "", unit: str = "line"
+) -> Table:
+    if b"\r" in content:
+        content = re.sub(rb"\r(?!\n)", b"\n", content)
+    head, place = content[:_HEAD], f"{source}, {unit}"
     # The tab stands for all that are absent, which leave a single column.
-    present = separators or [each for each in _SEPARATORS if each in text or each == "\t"]
-    grids = {each: Grid(_first_rows(head, each)) for each in present}
-    separator = max(grids, key=lambda each: grids[each].fit)
-    grid = grids[separator]
-    notes.extend(grid.notes(source, "line"))
+    present = separators or [x for x in _SEPARATORS if x.encode() in head or x == "\t"]
+    grids = {each: _grid(_one_line_a_row(head, each)[0], each) for each in present}
+    separator, grid = max(grids.items(), key=lambda each: each[1].fit)
+    if not grid.rows:
+        raise no_rows(source)
+    content, joined, strays = _one_line_a_row(content, separator)
+    skipped, width = grid.rows[0][0] - 1, grid.width
+    numbers = np.delete(np.arange(1, skipped + max(joined, default=0) + 3), joined)
+    if stray := next((line for line in strays if line >= numbers[skipped]), None):
+        raise ValueError(f"{place} {stray} {_STRAY}")
+    if grid.titles:
+        titles = ", ".join(str(numbers[row - 1]) for row, _ in grid.titles)
+        notes.append(f"{source}: took {unit} {titles} as a title")
+    if grid.header is None:
+        notes.append(f"{source} has no header, so its columns are numbered from 'column 1'")
 
-    def fetch(columns: Sequence[int]) -> Iterable[Batch]:
-        first = grid.rows[0][0]
-        start = len("".join(islice(_lines(content), first - 1)).encode())
-        try:
-            return _regular(content, start, separator, grid, columns)
-        except pa.ArrowInvalid:
-            rows = _rows(source, content, first, separator, grid.width, columns, notes)
-            return batched(grid.cells(f"{source}, line", rows, columns))
+    data, ragged = _parsed(content, separator, skipped, max(width, len(grid.rows[0][1])))
+    lines = np.delete(np.arange(1, skipped + len(data) + len(joined) + 1), joined)[skipped:]
+    faults: dict[int, str] = {}
+    for row, cells in reversed(ragged.items()):
+        fault = f"{place} {lines[row]} has {used(cells)} of {width} {_UNEVEN}"
+        if used(cells) > width:
+            raise ValueError(fault)
+        faults |= dict.fromkeys(range(len(cells), width) if used(cells) else (), fault)
+    for column in data.columns[width:]:
+        if (extra := Cells(place, lines, column).match(r"\S")).any():
+            raise ValueError(f"{place} {lines[extra.argmax()]} has over {width} {_UNEVEN}")
+    # Two stray quotes turn the rows between them into one cell.
+    swallowed = rf"\v([^\v]*\{separator}){{{min(width, 100) - 1}}}", r"\v.*\d(\d{8}|[:/.-]\d\d)"
+    for column in range(width if joined else 0):
+        rows = np.all([Cells(place, lines, data[column]).match(x) for x in swallowed], axis=0)
+        if rows.any():
+            faults[column] = f"{place} {lines[rows.argmax()]} {_STRAY}"
+            notes.append(f"{place} {lines[rows.argmax()]} quotes what looks like more rows")
 
-    return Table(source, grid.heads, grid.sample, fetch)
-
-
-def _lines(content: bytes) -> Iterator[str]:
-    return io.TextIOWrapper(io.BytesIO(content), "utf-8", "ignore", newline="")
-
-
-def _first_rows(lines: list[str], separator: str) -> list[Line]:
-    """A row that has a stray quote stays on its own line."""
-    rows: list[Line] = []
-    place = cells = 0
-    while place < len(lines) and len(rows) < (SAMPLE_ROWS if cells < 200 * SAMPLE_ROWS else 5):
-        whole = _closed_row(lines[place : place + 1000], separator)
-        row, span = whole or (next(_reader([lines[place]], separator)), 1)
-        if lines[place].strip().strip(_SEPARATORS + ' "'):
-            rows.append((place + 1, row))
-        place, cells = place + span, cells + len(row)
-    return rows
-
-
-def _reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-
-
-def _closed_row(lines: list[str], separator: str) -> tuple[list[str], int] | None:
-    """The first row and its number of lines, if its quotes close properly."""
-    reader = _reader(lines, separator, strict=True)
-    try:
-        return next(reader), reader.line_num
-    except csv.Error:
-        return None
+    heads = [head.strip() for head in grid.header or [""] * width][:width]
+    table = Table(source, pa.table(data.columns[:width], heads), lines, unit)
+    table.faults = faults
+    table.leave_out(_rows_of(table, [""] * width), "that are empty", [])
+    table.leave_out(_rows_of(table, heads), "repeating the header", notes)
+    return table
 
 
-def _regular(
-    content: bytes, start: int, separator: str, grid: Grid, columns: Sequence[int]
-) -> Iterator[Batch]:
-    """Raises ArrowInvalid unless each line is empty, or is one row as wide as the first."""
-    first_line, first_row = grid.rows[0]
-    quoted = content.find(b'"', start) >= 0
-    if len(first_row) < grid.width or (quoted and content.find(f'{separator} "'.encode()) >= 0):
-        raise pa.ArrowInvalid
-    names = [str(column) for column in range(len(first_row))]
-    wanted = [names[column] for column in columns]
-    table = arrow_csv.read_csv(
-        pa.BufferReader(pa.py_buffer(content)[start:]),
-        arrow_csv.ReadOptions(column_names=names, use_threads=False),
+def _one_line_a_row(content: bytes, separator: str) -> tuple[bytes, list[int], list[int]]:
+    """Turns line breaks in quoted cells into vertical tabs, which count as spaces.
+
+    Also gives the indexes of the lines that were joined on, and the lines with a stray quote.
+    """
+    if b'"' not in content:
+        return content, [], []
+    edge = rf"\{separator}\r\n".encode()
+    if b' "' in content:  # PyArrow takes a quote after a space for part of the text
+        content = re.sub(rb'(?<![^%b]) +"(?!"[^%b])' % (edge, edge), b'"', content)
+    if b'"' not in content.translate(None, _OTHER_BYTES).replace(b'""', b""):
+        return content, [], []  # each line closes its quotes
+    harmless = rb'[^"]++|(?<=[^%b])"|"(?:[^"\n]++|"")*+(?:"|\n?\Z)' % edge
+    broken = rb'(?:%b)*+("(?:[^"]++|"")*+" *(?![^%b])|"|\Z)' % (harmless, edge)
+    pieces, joined, strays, line, end = [], list[int](), [], 1, 0
+    for match in re.finditer(broken, content):
+        pieces += [
+            content[end : match.start(1)],
+            match[1].replace(b"\n", b"\v").replace(b"\r", b""),
+        ]
+        first = line + pieces[-2].count(b"\n")
+        line, end = first + match[1].count(b"\n"), match.end()
+        joined += range(first, line)
+        strays += [first] * (match[1] == b'"')
+    return b"".join(filter(None, pieces)), joined, strays
+
+
+def _grid(head: bytes, separator: str) -> Grid:
+    lines = enumerate(head.decode(errors="ignore").split("\n"), start=1)
+    filled = ((n, line) for n, line in lines if line.strip().strip(_SEPARATORS + ' "'))
+    return Grid([(n, _cells(line, separator)) for n, line in islice(filled, SAMPLE_ROWS)])
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    return next(csv.reader([line[:100_000]], delimiter=separator))
+
+
+def _parsed(
+    content: bytes, separator: str, skipped: int, width: int
+) -> tuple[pa.Table, dict[int, list[str]]]:
+    """Every row, and the cells of those that had to be cut or padded to this width."""
+    ragged, names = {}, list(map(str, range(width)))
+
+    def set_aside(row: arrow_csv.InvalidRow) -> str:
+        ragged[row.number - skipped - 1] = _cells(row.text, separator)
+        return "skip"
+
+    data = arrow_csv.read_csv(
+        pa.BufferReader(content),
+        arrow_csv.ReadOptions(column_names=names, skip_rows=skipped, use_threads=False),
         arrow_csv.ParseOptions(
-            delimiter=separator, newlines_in_values=quoted, ignore_empty_lines=False
+            delimiter=separator, ignore_empty_lines=False, invalid_row_handler=set_aside
         ),
-        arrow_csv.ConvertOptions(
-            check_utf8=False,
-            column_types=dict.fromkeys(names, pa.string()),
-            include_columns=list(dict.fromkeys(wanted + names[grid.width :])),
-        ),
+        arrow_csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
     )
-    lengths = [pc.binary_length(table[name]) for name in [wanted[0], *names[grid.width :]]]
-    empty = np.asarray(pc.equal(lengths[0], 0))
-    blank_line = rb"\n[%b]*\r?(?=\n)" % re.escape(separator.encode())
-    if (
-        any(pc.max(each).as_py() for each in lengths[1:])
-        or (quoted and not _one_line_each(content, start, table, wanted))
-        or (empty.any() and empty.sum() != len(re.compile(blank_line).findall(content, start)))
-    ):
-        raise pa.ArrowInvalid
-    return _handed_over(table.select(wanted).to_batches(), first_line, empty)
+    if ragged:
+        padded = [[x[i] if i < len(x) else "" for x in ragged.values()] for i in range(width)]
+        places = np.array(list(ragged)) - np.arange(len(ragged))
+        order = np.insert(np.arange(len(data)), places, len(data) + np.arange(len(ragged)))
+        data = pa.concat_tables([data, pa.table(padded, names)]).take(order)
+    return data, ragged
 
 
-def _one_line_each(content: bytes, start: int, table: pa.Table, wanted: list[str]) -> bool:
-    lines = content.count(b"\n", start) + (not content.endswith(b"\n"))
-    stray = any(pc.any(pc.match_substring_regex(table[x], r'^\s+"')).as_py() for x in wanted)
-    return lines == len(table) and not stray
-
-
-def _handed_over(batches: list[pa.RecordBatch], line: int, empty: np.ndarray) -> Iterator[Batch]:
-    """Lets go of each batch, so that the file is not held twice."""
-    row = 0
-    while batches:
-        batch = batches.pop(0)
-        kept = np.flatnonzero(~empty[row : row + len(batch)])
-        yield line + row + kept, (batch if len(kept) == len(batch) else batch.take(kept)).columns
-        row += len(batch)
-
-
-def _rows(
-    source: str,
-    content: bytes,
-    first: int,
-    separator: str,
-    width: int,
-    columns: Sequence[int],
-    notes: list[str],
-) -> Iterator[Line]:
-    """A cell may span lines, but a stray quote turns the rows after it into one cell."""
-
-    def looks_like_rows(cell: str) -> bool:
-        inner = [line.split(separator) for line in cell.splitlines()[1:]]
-        times = [row[columns[0]] for row in inner if used(row) >= width > columns[0]]
-        return any(is_data(time) and (len(time) > 8 or not is_number(time)) for time in times)
-
-    reader = _reader(islice(_lines(content), first - 1, None), separator)
-    again, passed, line, noted = _lines(content), 1, first, False
-    try:
-        for row in reader:
-            following = first + reader.line_num
-            if following > line + 1:
-                lines, passed = list(islice(again, line - passed, following - passed)), following
-                doubtful = [i for i, cell in enumerate(row) if looks_like_rows(cell)]
-                if not _closed_row(lines, separator) or set(doubtful) & set(columns):
-                    raise ValueError(f"{source}, line {line} opens a quote that it does not close")
-                if doubtful and not noted:
-                    noted = True
-                    notes.append(
-                        f"{source}: lines {line} to {following - 1} are one row, with a quoted "
-                        "cell that looks like more rows; check its quotes"
-                    )
-            yield line, row
-            line = following
-    except csv.Error as error:
-        raise ValueError(f"{source}, line {line}: {error}; check its quotes") from error
+def _rows_of(table: Table, cells: list[str]) -> Mask:
+    rows = np.ones(len(table.lines), bool)
+    for column, cell in enumerate(cells):
+        if rows.any():
+            rows &= np.asarray(pc.equal(table.texts(column), cell))
+    return rows

@@ -2,14 +2,15 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from itertools import pairwise
 
-from twoq_env.logs.files.table import Line
 from twoq_env.logs.times.numbers import epoch_unit, is_number
 from twoq_env.logs.times.spelling import is_clock, is_date
 
-TIME_NAME = re.compile(r"time|date|stamp|epoch|arriv|start|creat|\bts\b|_at\b|^t$", re.IGNORECASE)
+TIME_NAME = r"(?i)time|dat[eu]|zeit|fecha|stamp|epoch|arriv|start|creat|\bts\b|_at\b|^t$"
+
+Line = tuple[int, list[str]]
 
 
 class Grid:
@@ -24,38 +25,12 @@ class Grid:
         self.width = (
             max(used(self.header), 1) if self.header else _commonest(used(x) for _, x in self.rows)
         )
-        self.heads = (self.header or [""] * self.width)[: self.width]
 
     @property
     def fit(self) -> tuple[bool, bool, int]:
         """Higher for the separator that makes the text most like a table with times in it."""
         regular = sum(used(row) <= self.width and any(map(is_data, row)) for _, row in self.rows)
         return 2 * regular > len(self.rows), self.header is not None, self.width
-
-    @property
-    def sample(self) -> list[list[str]]:
-        rows = [row for _, row in self.rows if row != self.header]
-        return [[row[i] for row in rows if i < len(row)] for i in range(self.width)]
-
-    def notes(self, source: str, unit: str) -> Iterator[str]:
-        if self.titles:
-            yield f"{source}: took {unit} {', '.join(str(n) for n, _ in self.titles)} as a title"
-        if self.header is None:
-            yield f"{source} has no header, so its columns are numbered from 'column 1'"
-
-    def cells(self, place: str, rows: Iterable[Line], columns: Sequence[int]) -> Iterator[Line]:
-        """Every row that is not empty is returned or refused."""
-        width, needed = self.width, max(columns) + 1
-        for line, row in rows:
-            if len(row) != width or not row[columns[0]].strip():
-                if not used(row):
-                    continue
-                if len(row) < needed or used(row) > width:
-                    raise ValueError(
-                        f"{place} {line} has {used(row)} of {width} columns; complete it, quote "
-                        "any separator inside a name, or remove the line"
-                    )
-            yield line, [row[column] for column in columns]
 
 
 def _header_place(rows: list[Line]) -> int | None:
@@ -74,7 +49,7 @@ def _header_place(rows: list[Line]) -> int | None:
     # One row alone may be a title such as "Exported, 2024-05-01".
     end = next((i for i in range(len(rows)) if all(sure_data[i : i + 2])), len(rows))
     candidates = [i for i in range(end) if full[i] and not has_data[i]]
-    named = [i for i in candidates if any(TIME_NAME.search(cell) for cell in rows[i][1])]
+    named = [i for i in candidates if any(re.search(TIME_NAME, cell) for cell in rows[i][1])]
     if named:
         return named[-1]
     plain = next((i for i in candidates if i == end - 1 or not any(sure_data[:i])), None)
@@ -84,15 +59,15 @@ def _header_place(rows: list[Line]) -> int | None:
 def _numbered_header(rows: list[Line], full: list[bool]) -> int | None:
     """Such as "time,101,102", where numbers name the queues."""
     for place, ((_, above), (_, below)) in enumerate(pairwise(rows[:20])):
-        times = [i for i, cell in enumerate(below[: len(above)]) if _is_time(cell.strip())]
-        heads_them = times and TIME_NAME.search(above[times[0]])
-        if full[place] and heads_them and not any(map(_is_time, map(str.strip, above))):
+        heads = [head for head, cell in zip(above, below, strict=False) if is_time(cell)]
+        named = heads and re.search(TIME_NAME, heads[0]) and any(map(is_data, above))
+        if full[place] and named and not any(map(is_time, above)):
             return place
     return None
 
 
-def _is_time(text: str) -> bool:
-    return is_date(text) or epoch_unit(text) is not None
+def is_time(cell: str) -> bool:
+    return is_date(cell.strip()) or epoch_unit(cell.strip()) is not None
 
 
 def is_data(cell: str) -> bool:

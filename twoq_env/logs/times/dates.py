@@ -133,7 +133,8 @@ def _slots(clocks: Ints, rests: list[Rest], kinds: NDArray[np.int32]) -> list[in
     no_offsets = (ends % 15).any() or ends.max() > 12 * 60
     in_step = len(set(lengths)) == 1 and (distinct > 1 or 0 < lengths[0] <= 120)
     in_turn = (ends > starts).all() and (distinct > 2 or (distinct > 1 and ends[0] <= starts[1]))
-    return slots if no_offsets or in_step or in_turn else []
+    chained = 2 < distinct == len(starts) and np.isin(ends, starts).mean() > 0.5
+    return slots if no_offsets or in_step or in_turn or chained else []
 
 
 def _date_order(

@@ -1,7 +1,8 @@
 """Times and counts that are written as plain numbers."""
 
 import re
-from decimal import Decimal, InvalidOperation
+from dataclasses import replace
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -13,8 +14,9 @@ from twoq_env.model import Ints
 
 TOO_LARGE = LONGEST_TIME + 1
 EPOCH_SECONDS = (6.3e8, 4.1e9)  # the years 1990 to 2099
+GROUPING = "'\u2019 \u00a0\u2009\u202f"
 
-_NUMBER = re.compile(r"[+-]?(\d+([.,'\s]\d{3})*([.,]\d*)?|[.,]\d+)([eE][+-]?\d{1,3})?")
+_NUMBER = re.compile(rf"[+-]?(\d+([.,{GROUPING}]\d{{3}})*([.,]\d*)?|[.,]\d+)([eE][+-]?\d{{1,3}})?")
 _ONE_GROUP = re.compile(r"[1-9]\d{0,2}[.,]\d{3}|\d{1,3}")
 
 
@@ -26,7 +28,8 @@ def epoch_unit(text: str) -> str | None:
     """The one unit, if any, in which this number is a time since 1970 in our era."""
     if not is_number(text):
         return None
-    value = abs(float(_plain(text, _evident_mark(text) or ".")))
+    mark = _evident_mark(text) or "."
+    value = abs(float(re.sub(f"[{_other(mark)}{GROUPING}]", "", text).replace(mark, ".")))
     low, high = EPOCH_SECONDS
     units = ("s", "ms", "us", "ns")
     return next((unit for unit in units if low <= value * NANOSECONDS[unit] / SECOND <= high), None)
@@ -35,42 +38,30 @@ def epoch_unit(text: str) -> str | None:
 def read_numbers(cells: Cells, scale: int, decimal: str | None) -> Ints:
     """Each number times `scale`, with `TOO_LARGE` for any beyond it.
 
-    The whole part is never a float, which would move times across period boundaries.
+    They are read as decimals, since floats would move times across period boundaries.
     """
-    mark = decimal or cells.decimal or _decimal_mark(cells)
-    plain = cells.match(rf"^\d{{1,19}}(\{mark}\d*)?$")
-    values = np.zeros(len(cells), dtype=np.int64)
+    if (odd := ~cells.match(r"^\d{1,20}$")).any():
+        cells = replace(cells, texts=_plain(cells, decimal or _decimal_mark(cells.without(~odd))))
+    values, factor = np.zeros(len(cells), np.int64), pa.scalar(Decimal(scale))
     for start, texts in cells.batches():
-        texts = pc.if_else(plain[start : start + len(texts)], texts, "0")
-        parts = pc.split_pattern(pc.binary_join_element_wise(texts, "", mark), mark)
-        whole = np.asarray(pc.list_element(parts, 0).cast(pa.uint64()))
-        fraction = pc.binary_join_element_wise("0", pc.list_element(parts, 1), ".").cast("float64")
-        exact = np.minimum(whole, TOO_LARGE // scale + 1).astype(np.int64) * scale
-        exact += np.rint(np.asarray(fraction) * scale).astype(np.int64)
-        values[start : start + len(texts)] = np.minimum(exact, TOO_LARGE)
-    for row in np.flatnonzero(~plain).tolist():
-        values[row] = max(-TOO_LARGE, min(_unusual(cells, row, mark, scale), TOO_LARGE))
+        size = abs(np.asarray(texts.cast("float64")))
+        exact = pc.if_else((size > 1e-20) & (size < TOO_LARGE / scale), texts, "0")
+        exact = pc.multiply(exact.cast(pa.decimal256(45, 24), safe=False), factor)
+        rounded = pc.round(exact).cast("int64")
+        values[start : start + len(texts)] = np.where(size < TOO_LARGE / scale, rounded, TOO_LARGE)
     return values
 
 
-def _unusual(cells: Cells, row: int, mark: str, scale: int) -> int:
-    text = cells.text(row)
-    if not is_number(text):
-        raise cells.error(row, "is not a number, as the others are; fix or remove the line")
-    other = "," if mark == "." else "."
-    if other in text and _evident_mark(text) == other:
-        raise cells.error(row, f"does not use {mark!r} as its decimal mark; see --decimal")
-    try:
-        value = Decimal(_plain(text, mark))
-    except InvalidOperation:
-        raise cells.error(row, f"is no number if {mark!r} is the decimal mark") from None
-    if (
-        "E" in text
-        and int(value.as_tuple().exponent) > 2
-        and value * scale > EPOCH_SECONDS[0] * SECOND
-    ):
-        raise cells.error(row, "has lost digits to a spreadsheet; export it as a full number")
-    return round(value * scale)
+def _plain(cells: Cells, mark: str) -> pa.ChunkedArray:
+    whole = rf"\d{{1,20}}([{GROUPING}]\d{{3}}){{0,6}}|[1-9]\d{{0,2}}(\{_other(mark)}\d{{3}}){{1,6}}"
+    wrong = ~cells.match(
+        rf"^[+-]?(({whole})(\{mark}\d{{0,40}})?|\{mark}\d{{1,40}})([eE][+-]?\d{{1,3}})?$"
+    )
+    if wrong.any() and is_number(cells.text(int(wrong.argmax()))):
+        cells.refuse(wrong, f"does not use {mark!r} as its decimal mark; see --decimal")
+    cells.refuse(wrong, "is not a number, as the others are; fix or remove the line")
+    texts = pc.replace_substring_regex(cells.texts, f"[{_other(mark)}{GROUPING}]", "")
+    return pc.replace_substring(texts, mark, ".")
 
 
 def _decimal_mark(cells: Cells) -> str:
@@ -87,11 +78,8 @@ def _evident_mark(text: str) -> str | None:
     marks = [character for character in text if character in ".,"]
     if not marks or _ONE_GROUP.fullmatch(text):
         return None
-    if marks.count(marks[-1]) > 1:
-        return "," if marks[-1] == "." else "."
-    return marks[-1]
+    return _other(marks[-1]) if marks.count(marks[-1]) > 1 else marks[-1]
 
 
-def _plain(text: str, mark: str) -> str:
-    without_groups = text.replace("," if mark == "." else ".", "").replace("'", "")
-    return "".join(without_groups.split()).replace(mark, ".")
+def _other(mark: str) -> str:
+    return "," if mark == "." else "."

@@ -1,5 +1,6 @@
 """Reads a time from its columns, as dates or as numbers."""
 
+import re
 from dataclasses import replace
 from datetime import date
 
@@ -15,6 +16,12 @@ from twoq_env.logs.times.spelling import MIDNIGHT, is_clock, is_date, rest_of
 from twoq_env.logs.times.zones import Stamps, offsets_in
 
 _FAR = 5 * 365 * DAY
+# As epoch seconds, yyyymmddhh and yymmddhhmm would lie after 2033.
+_DAY, _HOUR = r"(?:0[1-9]|1[0-2])[0-3]\d", r"(?:[01]\d|2[0-4])"
+_TEN_DIGITS = {
+    rf"^(20\d\d{_DAY})({_HOUR})$": r"\1 \2:00",
+    rf"^([23]\d{_DAY})({_HOUR}[0-5]\d)$": r"\1 \2",
+}
 
 
 def read_times(parts: list[Cells], form: LogFormat, alone: bool, notes: list[str]) -> Stamps:
@@ -35,6 +42,12 @@ def read_times(parts: list[Cells], form: LogFormat, alone: bool, notes: list[str
     if 2 * numbers <= len(sample):
         return read_dates(cells, form, alone, notes)
     epoch = next(filter(None, map(epoch_unit, sample)), None)
+    for pattern, parted in _TEN_DIGITS.items():
+        if not form.time_unit and all(re.match(pattern, text) for text in sample):
+            cells = replace(cells, texts=pc.replace_substring_regex(cells.texts, pattern, parted))
+            if form.date_order:
+                return read_dates(cells, form, alone, notes)
+            raise parts[0].error(0, "may be a date; give --date-order ymd, or else --time-unit s")
     if unit := form.time_unit or epoch:
         return _read_counted(cells, unit, unit == epoch, form)
     if form.date_order is None:
@@ -94,7 +107,12 @@ def _read_counted(cells: Cells, unit: str, since_1970: bool, form: LogFormat) ->
     low, high = -LONGEST_TIME, LONGEST_TIME
     if form.time_unit is None:
         low, high = (int(limit * SECOND) for limit in EPOCH_SECONDS)
-    wrong = (times < low) | (times > high)
+    # A zero is left to be named as a placeholder, or to fall outside --since.
+    wrong = ((times < low) & (abs(times) > SECOND)) | (times > high)
+    for row in np.flatnonzero(cells.match("E") & (times > EPOCH_SECONDS[0] * SECOND)).tolist():
+        digits, power = cells.text(row).split("E")
+        if int(power) - len(digits[2:]) > 2:
+            raise cells.error(row, "has lost digits to a spreadsheet; export it as a full number")
     cells.refuse(wrong, f"is out of range in the unit {unit}; fix the line, or see --time-unit")
     return Stamps(times, "utc", offsets_in(form.timezone, times) if since_1970 else None)
 
@@ -106,8 +124,13 @@ def _padded(days: Cells) -> pa.ChunkedArray:
 
 def _as_clock(clocks: Cells, notes: list[str]) -> pa.ChunkedArray:
     """Bare digits are hours, hhmm or hhmmss, by the longest in the column."""
-    if not clocks.text(0).isdecimal():
+    if ":" in clocks.text(0):
         return clocks.texts
+    if not clocks.text(0).isdecimal():  # such as 8-9, 8am, 08h00 or 08.00-08.10
+        texts = clocks.texts
+        for old, new in (r"(\d\d?)(?:[.h]?(\d\d)|h)?(\D|$)", r"\1:\2\3"), (r":(\D|$)", r":00\1"):
+            texts = pc.replace_substring_regex(texts, old, new)
+        return pc.replace_substring(texts, "-", " to ")
     clocks.refuse(~clocks.match(r"^\d{1,6}$"), "is no time of day; fix the line or --time-column")
     pairs = (pc.max(pc.binary_length(clocks.texts)).as_py() + 1) // 2
     notes.append(

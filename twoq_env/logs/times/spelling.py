@@ -25,11 +25,13 @@ _COMPACT = re.compile(
     re.ASCII,
 )
 _HALF = r"\s*(?:([ap])\.?\s?m\b\.?)?"
-_TO = r"\s*(?:[-\u2013\u2014/]|to)\s*"
+_TO = r"\s*(?:[-\u2010-\u2015\u2212~\u301c\uff5e/]|to|bis|tot|till?|[aà])\s*"
 _SLOT_END = re.compile(rf"{_TO}(\d+[-./]\d+[-./]\d+[t ])?(\d\d?):([0-5]\d)(:\d\d)?{_HALF}")
 _OFFSET = re.compile(r"(?:utc|gmt)?\s*([+-])(\d\d?):?([0-5]\d)?\b(?:\s*\(?[a-z][a-z ]*\)?|\[.*\])?")
 _ZONE_NAME = re.compile(r"\b(z|utc|gmt|[a-z]{1,3}[sde]t)\b")
-_WEEKDAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|\bat\b")
+_FILLER = re.compile(
+    r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|\b(at|uhr)\b|[年月日년월일]"
+)
 _WITH_NAMES = ("%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %d %y")
 _BY_ORDER = {"dmy": ("%d %m %Y", "%d %m %y"), "mdy": ("%m %d %Y", "%m %d %y"), "ymd": ("%y %m %d",)}
 
@@ -76,7 +78,10 @@ def rest_of(text: str) -> Rest | None:
     if (clock := find_clock(text)) is None:
         return _rest(text, "", False)
     before = re.sub(r"[\sTt_:]$", "", text[: clock.start(1)])
-    return _rest(before, text[clock.end() :].lower(), clock[3] is not None)
+    after = text[clock.end() :].lower()
+    if clock.re is _COMPACT:  # 0800-0810 may be a slot
+        after = re.sub(r"^(-\d\d)(\d\d)$", r"\1:\2", after)
+    return _rest(before, after, clock[3] is not None)
 
 
 @lru_cache(maxsize=4096)
@@ -103,7 +108,7 @@ def _rest(before: str, after: str, seconds: bool) -> Rest | None:
 @lru_cache(maxsize=4096)
 def _days(text: str) -> dict[str, int]:
     """Days since 1970, in each order that gives a date."""
-    words = re.findall(r"[^\W\d_]+|\d+", _WEEKDAY.sub(" ", text))
+    words = re.findall(r"[^\W\d_]+|\d+", _FILLER.sub(" ", text))
     if len(words) == 1 and re.fullmatch(r"\d{6}|\d{8}", digits := words[0]):
         year_first = _days(f"{digits[:4]} {digits[4:6]} {digits[6:]}") if len(digits) == 8 else {}
         return year_first or _days(f"{digits[:2]} {digits[2:4]} {digits[4:]}")

@@ -116,10 +116,11 @@ def _to_utc(cells: Cells, times: Ints, summer: NDArray[np.int8], zone: str) -> I
     steps = steps if forwards else -steps
     elsewhere = np.delete(steps, doubtful[doubtful < len(steps)])
     # Rows a little out of order are common, and are not the clocks going back.
-    slack = 5 * _MINUTE if (elsewhere < 0).any() else 0
+    slack = _MINUTE * (5 if (elsewhere < 0).any() else 1)
     for run in filter(len, np.split(doubtful, np.flatnonzero(np.diff(doubtful) > 1) + 1)):
         inner = steps[run[:-1]]
-        back = np.flatnonzero(inner < -slack if len(run) > 2 or not elsewhere.all() else inner <= 0)
+        hourly = len(run) == 2 and elsewhere.all()  # each time is written once, but for this one
+        back = np.flatnonzero((inner < -slack) | (hourly & (inner == 0)))
         if len(back) != 1 or (elsewhere < -slack).sum() > len(steps) / 10:
             raise cells.error(
                 run[0],
