@@ -60,7 +60,7 @@ class Values:
             excess = lengths - near
             left = np.where(served, dynamics.left(lengths) - dynamics.left(near), excess)
             leaving = (excess - left) @ model.unit_costs * annuity(model.gamma, np.maximum(wait, 0))
-            q_values[far, action] += leaving + _backlog_cost(model, left, near, busy + 1)
+            q_values[far, action] += leaving + _backlog_cost(model, left, near, queue, busy + 1)
             solved[far, action] = ~left.any(axis=1)
         return q_values, solved
 
@@ -108,7 +108,9 @@ def clearing_times(model: QueueModel) -> Floats:
     return dynamics.services / (dynamics.batch * max(1 - dynamics.load, 1e-12))
 
 
-def _backlog_cost(model: QueueModel, backlog: Floats, ahead: Floats, delay: Any) -> Floats:
+def _backlog_cost(
+    model: QueueModel, backlog: Floats, ahead: Floats, position: Any, delay: Any
+) -> Floats:
     """The waiting of customers beyond the tables, if they flowed out as a fluid after a delay
     and after those `ahead`: one queue at a time, the most cost cleared a period first."""
     dynamics, log_gamma = model.dynamics, np.log(model.gamma)
@@ -118,6 +120,8 @@ def _backlog_cost(model: QueueModel, backlog: Floats, ahead: Floats, delay: Any)
     sorted_turns = np.take_along_axis(turns, order, axis=1)
     before = np.zeros_like(turns)
     np.put_along_axis(before, order[:, 1:], sorted_turns[:, :-1].cumsum(axis=1), axis=1)
-    begins = before + dynamics.setups + (delay + ahead @ pace)[:, None]
+    # The first needs no set-up if the server will be there already.
+    saved = (order[:, 0] == position) * dynamics.setups[position]
+    begins = before + dynamics.setups + (delay - saved + ahead @ pace)[:, None]
     gone = np.exp(log_gamma * begins) * exprel(log_gamma * backlog * pace)
     return np.asarray(backlog * (1 - gone) @ model.unit_costs / (1 - model.gamma))

@@ -45,7 +45,7 @@ class Record(BaseModel):
 
         try:
             content = json.loads(path.read_bytes())
-        except ValueError as error:
+        except (ValueError, RecursionError) as error:
             raise damaged("not JSON") from error
         if not isinstance(content, dict) or content.get("format") != cls.FORMAT:
             raise damaged(f"not a {cls.FORMAT} file")
