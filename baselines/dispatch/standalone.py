@@ -95,7 +95,8 @@ def setup_index(
             found, trip = lengths[queue] + rate * setups[queue], setups[queue] + services[queue]
             worth = costs[queue] * found * (found + rate * services[queue]) / (2 * rate)
             away = trip + setups[server]
-            loss = costs[server] * away * (2 * own + rates[server] * away / 3)
+            crowded = 1 + own / (rates[server] * services[server])
+            loss = costs[server] * away * (own * crowded + rates[server] * away / 3)
             if queue != server and worth > loss and worth / trip > most:
                 best, most = queue, worth / trip
         return best

@@ -94,8 +94,9 @@ class SetupIndex(Rule):
 
     A trip to a queue that will hold x on arrival is worth h · x · (x + λ · service) / 2λ, about the
     waiting that those customers have run up. Being away for D periods, there and back, costs
-    the present queue h · D · (2x + λD / 3). Of the trips that pay, it takes the one worth most a
-    period. With a capacity it also stays while a service would be 60% full.
+    the present queue h · D · (x + x² / (λ · service) + λD / 3), a form fitted to optimal policies.
+    Of the trips that pay, it takes the one worth most a period. With a capacity it also stays
+    while a service would be 60% full.
     """
 
     meaning = "stay until another queue is worth the trip there and back"
@@ -116,12 +117,13 @@ class SetupIndex(Rule):
             return np.asarray(worth)
 
         here = position[..., None] == np.arange(self.n_queues)
-        own, cost, rate, back = (
+        own, cost, rate, back, service = (
             (here * each).sum(axis=-1, keepdims=True)
-            for each in (counts, costs, rates, dynamics.setups)
+            for each in (counts, costs, rates, dynamics.setups, dynamics.services)
         )
         away = trip + back
-        pays = (worth > cost * away * (2 * own + rate * away / 3)) & (own < 0.6 * dynamics.batch)
+        loss = cost * away * (own * (1 + own / (rate * service)) + rate * away / 3)
+        pays = (worth > loss) & (own < 0.6 * dynamics.batch)
         return np.where(here, 0, np.where(pays, worth / trip, -1))
 
 

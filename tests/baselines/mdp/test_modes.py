@@ -124,3 +124,8 @@ def test_tight_limits_turn_customers_away():
 def test_bad_limits_are_named(limits, cause):
     with pytest.raises(ValueError, match=cause):
         tabular(QueueModel(start=(4, 4)), limits)
+
+
+def test_a_backlog_too_far_to_solve_is_worth_a_set_up():
+    best = solve(QueueModel((1, 3), 0.9, capacity=8, setup_times=(3, 3)))
+    assert best.policy.predict([[0, 10**9, 1, 0, 0], [10**9, 0, 0, 1, 0]])[0].tolist() == [1, 0]
