@@ -70,8 +70,7 @@ def recipe_for(model: QueueModel, algo: str, steps: int | None = None) -> Recipe
 def _usual_steps(model: QueueModel, algo: str) -> int:
     dynamics = model.dynamics
     features = (not dynamics.empties) + (not dynamics.immediate) + (dynamics.n_phases > 1)
-    most = min(4_000_000, 80_000_000 // model.n_queues)
-    return min(_STEPS[algo] * model.n_queues**2 * (1 + 2 * features), most)
+    return min(_STEPS[algo] * model.n_queues**2 * (1 + 2 * features), 4_000_000)
 
 
 def _ppo(shared: Recipe, model: QueueModel) -> Recipe:
