@@ -50,7 +50,7 @@ def gap(row: Row) -> str:
 def certainty(row: Row) -> str:
     if row.interval is None:
         return "exact"
-    return f"estimate ±{(row.interval[1] - row.interval[0]) / 2:.3g}"
+    return f"estimate ±{max((row.interval[1] - row.interval[0]) / 2, 0.001):.3g}"
 
 
 def meaning(name: str) -> str:
@@ -71,6 +71,8 @@ def order(timetable: Timetable, names: Sequence[str] | None = None, most: int = 
         return ", then ".join(name + _times(count) for name, count in named)
 
     text = f"serve {runs(timetable.cycle)}, and repeat"
+    if len(set(timetable.cycle)) == 1:
+        text = f"serve only {runs(timetable.cycle[:1])}"
     if timetable.lead_in:
         text = f"begin with {runs(timetable.lead_in)}; from then on {text}"
     if len(text) <= most:
@@ -82,6 +84,12 @@ def order(timetable: Timetable, names: Sequence[str] | None = None, most: int = 
 def situation(position: int | None, phase: int | None) -> str:
     parts = ((position, "server at queue"), (phase, "phase"))
     return ", ".join(f"{label} {value}" for value, label in parts if value is not None)
+
+
+def phases_left_out(view: View) -> str:
+    """Empty if there is room for all."""
+    shown, count = len(view.sample_phases()), view.model.dynamics.n_phases
+    return f"Only {shown} of the {count} phases are shown." * (view.shows_phase and shown < count)
 
 
 def loss_cells(view: View, loss: Loss) -> list[str]:
@@ -113,7 +121,8 @@ def describe_model(model: QueueModel, blind: bool = False) -> str:
         if times is not None:
             parts.append(f"{label} times {_numbers(times)}")
     if model.phases is not None:
-        parts.append(f"{len(model.phases.factors)} {'hidden ' * model.phases.hidden}phases")
+        count = len(model.phases.factors)
+        parts.append(f"{count} {'hidden ' * model.phases.hidden}phase{'s' * (count > 1)}")
     return ", ".join(parts + ["blind"] * blind)
 
 
@@ -138,7 +147,7 @@ def printable(text: str) -> str:
 
 def _times(count: int) -> str:
     words = {1: "", 2: " twice", 3: " three times", 4: " four times", 5: " five times"}
-    return words.get(count, f" {count:,} times")
+    return words.get(count, f" ({count:,} times)")
 
 
 def _numbers(values: Iterable[float]) -> str:

@@ -66,7 +66,7 @@ class Dynamics:
     @property
     def plain(self) -> bool:
         """Whether the rules are the paper's: steady rates, and one emptied queue a period."""
-        return self.empties and self.immediate and self.n_phases == 1
+        return self.empties and self.immediate and self.n_phases == 1 and bool(self.rates.all())
 
     @cached_property
     def clockwork(self) -> bool:

@@ -219,6 +219,10 @@ def _rows(name: str, table: Any) -> tuple[tuple[float, ...], ...]:
 
 def _fitting_phases(phases: Any, rates: tuple[float, ...]) -> Phases:
     if isinstance(phases, Mapping):
+        if not {"factors", "transitions"} <= set(phases) <= {"factors", "transitions", "hidden"}:
+            raise ValueError(
+                f"phases needs factors and transitions, and may have hidden; got {list(phases)}"
+            )
         phases = Phases(**phases)
     if not isinstance(phases, Phases):
         raise ValueError(f"phases must be Phases(factors, transitions); got {phases!r}")

@@ -11,7 +11,7 @@ from twoq_env.dynamics import State
 from twoq_env.model import Floats, Observations, QueueModel, checked_model, flag, whole_number
 from twoq_env.scales import service_intervals, usual_lengths
 
-_SAMPLE_PHASES = 4
+_SAMPLE_PHASES = 6
 _FEW_COLUMNS = 2
 
 
@@ -60,6 +60,12 @@ class View:
     @property
     def hides_phase(self) -> bool:
         return self.model.phases is not None and self.model.phases.hidden
+
+    @property
+    def further(self) -> list[int]:
+        """How many columns the server and the phase take. Equal widths can differ in this."""
+        first = self.phase_columns.start
+        return [first - self.model.n_queues, self.width - first]
 
     @property
     def whole(self) -> "View":

@@ -141,8 +141,15 @@ class OptimalPolicy(Rule):
             )
         if not np.all(np.isfinite(seen) & (seen >= 0) & (seen == np.floor(seen))):
             raise ValueError("a state holds queue lengths: whole numbers, none negative")
-        shape = self.view.read(seen).counts.shape
-        return self.view.read(seen.reshape(-1, self.view.width)), shape
+        view, shape = self.view, self.view.read(seen).counts.shape
+        seen, n = seen.reshape(-1, view.width), self.n_queues
+        state, dynamics = view.read(seen), view.model.dynamics
+        if view.width > n and not (
+            np.array_equal(view.observe(state)[:, n:], seen[:, n:])
+            and (state.busy < (dynamics.setups + dynamics.services)[state.position]).all()
+        ):
+            raise ValueError(f"a state holds {view.describe()}, as the environment shows them")
+        return state, shape
 
 
 @dataclass(frozen=True)

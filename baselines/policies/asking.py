@@ -1,6 +1,7 @@
 """What a policy is, and one checked way to ask any of them."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, Protocol, cast
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from baselines.policies.agents.adapter import adapted
 from baselines.policies.agents.networks import without_tensor
+from baselines.policies.timetable import Timetable
 from twoq_env.model import Floats, Ints, Observations
 from twoq_env.view import View
 
@@ -40,6 +42,12 @@ class Asker:
             raise TypeError(
                 "a policy is an object with a predict method, such as solve(model).policy, "
                 f"or a function of a batch of observations; got {policy!r}"
+            )
+        own = getattr(policy, "view", None)
+        if isinstance(own, View) and own.width == view.width and own.further != view.further:
+            raise ValueError(
+                f"this rule reads {own.describe()}, but the model shows {view.describe()}; build "
+                "it from this model"
             )
         self._policy = adapted(policy, view)
         self.view = view
@@ -113,6 +121,18 @@ class Asker:
             valid &= decisions == np.floor(decisions)
         _require(valid, decisions, f"actions must be whole numbers from 0 to {queues - 1}")
         return decisions.astype(np.int64, copy=False)
+
+
+def clipped(policy: Policy, view: View) -> Policy:
+    """The policy, behind the clipping of the view's `max_length`."""
+    if isinstance(policy, Timetable):
+        return policy
+    inner, highest = adapted(policy, view), view.space.high
+    if not hasattr(inner, "predict"):
+        return lambda seen: inner(np.minimum(seen, highest))
+    return SimpleNamespace(
+        predict=lambda seen, **more: inner.predict(np.minimum(seen, highest), **more)
+    )
 
 
 def as_probabilities(decisions: Decisions, n_queues: int) -> Floats:

@@ -63,26 +63,32 @@ class Timetable:
     def predict(
         self,
         observation: ArrayLike,
-        state: tuple[Ints] | None = None,
+        state: tuple[Ints, ...] | None = None,
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
-    ) -> tuple[Ints, tuple[Ints]]:
+    ) -> tuple[Ints, tuple[Ints, ...]]:
         """Counts services in `state`, as a recurrent policy would: pass back what it returns.
 
-        It waits while the observation shows a busy server. To find those columns it assumes
-        that it serves the model's last queue; `simulate` and `evaluate` need no such guess.
+        It waits while the observation shows a busy server. It finds those columns in the first
+        observation, where the server is free at queue 0, and drops them if they ever disagree
+        with its own orders. `simulate` and `evaluate` know the model, and need none of this.
         """
-        seen, n = np.asarray(observation), 1 + max(self.lead_in + self.cycle)
-        done = np.zeros(seen.shape[:-1], np.int64) if state is None else state[0]
+        seen = np.atleast_1d(np.asarray(observation))
+        done, n = np.zeros((2, *seen.shape[:-1]), np.int64)
+        begins: Any = state is None
+        if state is not None:
+            done, n = state[0], (state[1] if len(state) > 1 else n)
         if episode_start is not None:
-            done = np.where(np.reshape(episode_start, done.shape), 0, done)
-        busy: Any = False
-        if seen.ndim and seen.shape[-1] > 2 * n:
-            there = (seen[..., n : 2 * n] == np.eye(n)[self.actions(np.maximum(done - 1, 0))]).all(
-                -1
-            )
-            busy = there & (seen[..., 2 * n] > 0) & (done > 0)
-        return self.actions(done - busy), (done + 1 - busy,)
+            begins = begins | np.reshape(episode_start, done.shape).astype(np.bool_)
+        done, n = np.where(begins, 0, done), np.where(begins, 0, n)
+        position = np.where(done > 0, self.actions(np.maximum(done - 1, 0)), 0)
+        busy = np.zeros(done.shape, np.bool_)
+        for queues in range(max(2, 1 + max(self.lead_in + self.cycle)), (seen.shape[-1] + 1) // 2):
+            there = (seen[..., queues : 2 * queues] == np.eye(queues)[position]).all(axis=-1)
+            free = seen[..., 2 * queues] == 0
+            n = np.where(begins & there & free, queues, n * (there | (n != queues)))
+            busy |= (n == queues) & ~free
+        return self.actions(done - busy), (done + 1 - busy, n)
 
     def describe(self, names: Sequence[str] | None = None) -> str:
         """Such as "repeat 1 x3, 0", by queue number or by name."""

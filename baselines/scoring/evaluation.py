@@ -12,10 +12,11 @@ from baselines.policies.asking import Asker, Decisions, Policy, joined
 from baselines.policies.timetable import Timetable
 from baselines.timetables.blind import blind_cost
 from baselines.timetables.cost import timetable_cost
-from twoq_env.model import QueueModel
+from twoq_env.model import Floats, Observations, QueueModel
 from twoq_env.view import View
 
 _ASK_WORK = 100  # what asking a network about one state costs, counted as entries
+_PROBED = 512
 _RUNAWAY = 0.05  # of the time, spent with a queue at the limit of the grid
 _RUNAWAY_EFFORT = 0.2  # the share that such a policy gets, as its grid may never be enough
 
@@ -59,14 +60,25 @@ def follow(asker: Asker, grid: Grid, effort: Effort) -> tuple[truncation.Attempt
     for block in grid.blocks:
         if block.free:
             observations = asker.view.observe(block.state())
-            tables.append(asker.at(observations))
-            if block is not grid.blocks[-1]:
+            if not tables:  # before any long work
                 asker.refuse_sampling(observations)
+            tables.append(asker.at(observations))
         else:
             tables.append(np.full(block.seen.stop - block.seen.start, block.position))
     chain = Chain(grid, joined(tables, grid.model.n_queues))
     attempt = truncation.measure(chain)
+    asker.refuse_sampling(_most_visited(asker.view, grid, attempt.visits))
     each_overflow = cost_ceiling(grid.model, grid.held[:-1].mean())
     if attempt.overflow_errors.sum() / each_overflow * (1 - grid.model.gamma) > _RUNAWAY:
         grid.effort = replace(effort, max_work=_RUNAWAY_EFFORT * effort.max_work)
     return attempt, chain
+
+
+def _most_visited(view: View, grid: Grid, visits: Floats) -> Observations:
+    seen, blocks = grid.seen_visits(visits), [block for block in grid.blocks if block.free]
+    parts = []
+    for block in blocks:
+        own = seen[block.seen]
+        count = min(len(own), max(1, _PROBED // len(blocks)))
+        parts.append(view.observe(block.state(np.argpartition(own, -count)[-count:])))
+    return np.concatenate(parts)

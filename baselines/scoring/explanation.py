@@ -25,6 +25,8 @@ from twoq_env.view import View
 
 _LEFT_OUT = 1e-9  # the visits of all the states that get no row
 _DETOURS = 0.01  # how much weight the grid gives to actions that the policy does not take
+_Columns = tuple[Any, ...]
+"""Some rows of each array of an `Explanation`, in the order of its fields."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,10 +104,12 @@ def explain_within(asker: Asker, optimum: Values | None, effort: Effort) -> Expl
     allowed = effort.tolerance * cost_floor(model) * (1 - model.gamma) / 1000
     values = chain.values(np.zeros(grid.layout.size), max(allowed, rounding))
 
-    rows = list(_free_rows(chain, visits, values, optimum))
+    free = list(_free_rows(chain, visits, values, optimum))
+    parts = [_as_observed(asker.view, free)]
     if not model.dynamics.immediate:
-        rows += _busy_rows(chain, visits, values, rows)
-    return Explanation(result.cost, result.error_bound, *_as_observed(asker.view, rows))
+        parts += _busy_rows(asker.view, chain, visits, values, free)
+    columns: Any = map(np.concatenate, zip(*parts, strict=True))
+    return Explanation(result.cost, result.error_bound, *columns)
 
 
 def _asker(view: View, policy: Policy) -> Asker:
@@ -139,9 +143,11 @@ def _free_rows(chain: Chain, visits: Floats, values: Floats, optimum: Values) ->
             yield _Rows(state, seen[kept], chances, q_values.T, (best - best.min(axis=0)).T)
 
 
-def _busy_rows(chain: Chain, visits: Floats, values: Floats, free: list[_Rows]) -> list[_Rows]:
+def _busy_rows(
+    view: View, chain: Chain, visits: Floats, values: Floats, free: list[_Rows]
+) -> list[_Columns]:
     """The chain leaps over busy periods, so they are filled in on the full grid."""
-    grid, layout, rows = chain.grid, chain.grid.layout, list[_Rows]()
+    grid, layout, rows = chain.grid, chain.grid.layout, list[_Columns]()
     shape, dynamics = layout.full_shape, grid.model.dynamics
     grid.effort.check_entries(grid.model.n_queues * math.prod(shape))
     periods = int((dynamics.setups + dynamics.services - 1).sum())
@@ -156,43 +162,48 @@ def _busy_rows(chain: Chain, visits: Floats, values: Floats, free: list[_Rows]) 
                 np.add.at(before, (each.state.phase, *where), leaving)
             after = np.broadcast_to(values[layout.after_service(lengths, phase, queue)], shape)
             busy = range(table.periods + layout.setups[queue].periods - 1, table.periods - 1, -1)
-            rows += _while_busy(grid, queue, busy, before, after)
+            rows += _while_busy(view, grid, queue, busy, before, after)
         if table.periods > 1:
             block, (before, after) = grid.blocks[queue], np.zeros((2, *shape))
             before[tuple(map(slice, table.shape))] = visits[table.states].reshape(table.shape)
             seen = chain.chosen(np.array(list(grid.q_values(values))))[block.seen]
             after[(block.phase, *block.lengths)] = seen.reshape(block.shape)
             after = grid.passage(1).costs(shape) + grid.passage(1).expect(after)
-            rows += _while_busy(grid, queue, range(table.periods - 1, 0, -1), before, after)
+            rows += _while_busy(view, grid, queue, range(table.periods - 1, 0, -1), before, after)
     return rows
 
 
-def _while_busy(grid: Grid, queue: int, busy: range, before: Floats, last: Floats) -> list[_Rows]:
+def _while_busy(
+    view: View, grid: Grid, queue: int, busy: range, before: Floats, last: Floats
+) -> list[_Columns]:
     """`before` is the visits a period before the first of these, and `last` the last's values."""
     passage, n, reached, rows = grid.passage(1), grid.model.n_queues, [], []
     for _ in busy:
         before = passage.advance(before)
-        places = np.nonzero(before > _LEFT_OUT / (before.size * len(busy)))
-        reached.append((places, before[places]))
-        grid.effort.check_entries(5 * n * len(busy) * len(places[0]))
+        observed = before.sum(axis=0, keepdims=True) if view.hides_phase else before
+        # Nearly all that is left out lies in a thin shell around the rest.
+        places = np.flatnonzero(observed > _LEFT_OUT / (len(busy) * before.size**0.5))
+        grid.effort.check_entries(2 * n * len(busy) * len(places))
+        reached.append((places, before.reshape(-1, observed.size)[:, places]))
     costs = passage.costs(last.shape)
-    for periods, (places, visits) in zip(reversed(busy), reversed(reached), strict=True):
-        state = State(np.column_stack(places[1:]), queue, periods, places[0])
-        chances, q_values = (
-            np.eye(n)[[queue] * len(visits)],
-            last[places][:, None].repeat(n, axis=1),
-        )
-        rows.append(_Rows(state, visits, chances, q_values, 0 * chances))
-        last = costs + passage.expect(last)
+    for periods, (places, by_phase) in zip(reversed(busy), reversed(reached), strict=True):
+        phase, *lengths = np.unravel_index(places, observed.shape)
+        states = view.observe(State(np.array(lengths).T, queue, periods, phase))
+        visits, actions = by_phase.sum(axis=0), np.full(len(places), queue)
+        values = (by_phase * last.reshape(-1, observed.size)[:, places]).sum(axis=0) / visits
+        q_values = values[:, None].repeat(n, axis=1)
+        rows.append((states, visits, values, q_values, 0 * visits, actions, actions))
+        if periods != busy[0]:
+            last = costs + passage.expect(last)
     return rows
 
 
-def _as_observed(view: View, rows: list[_Rows]) -> tuple[Any, ...]:
+def _as_observed(view: View, rows: list[_Rows]) -> _Columns:
     """Merges the rows that look alike."""
     fields = [np.broadcast_arrays(each.visits, *each.state[1:])[1:] for each in rows]
-    position, busy, phase = (np.concatenate(column) for column in zip(*fields, strict=True))
+    position, _, phase = (np.concatenate(column) for column in zip(*fields, strict=True))
     counts = np.concatenate([each.state.counts for each in rows]).astype(np.int64)
-    shown = [position * view.model.dynamics.timed, busy, phase * (not view.hides_phase)]
+    shown = [position * view.model.dynamics.timed, phase * (not view.hides_phase)]
     states, places = distinct_rows(np.column_stack([counts, *shown]))
     visits, chances, q_values, regrets = (
         np.concatenate(each) for each in list(zip(*rows, strict=True))[1:]
@@ -207,11 +218,11 @@ def _as_observed(view: View, rows: list[_Rows]) -> tuple[Any, ...]:
         for table in (chances, q_values, regrets)
     )
     return (
-        view.observe(State(states[:, :-3], *states[:, -3:].T)),
+        view.observe(State(states[:, :-2], states[:, -2], 0, states[:, -1])),
         weights,
         (mean_chances * mean_q).sum(axis=1),
         mean_q,
         total((chances * regrets).sum(axis=1)),
         mean_chances.argmax(axis=1),
-        np.where(states[:, -2], states[:, -3], mean_regrets.argmin(axis=1)),
+        mean_regrets.argmin(axis=1),
     )

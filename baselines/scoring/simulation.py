@@ -22,6 +22,7 @@ _OVERHEAD_LANES = 1000  # what the calls of one step cost, counted as lanes
 _MAX_STEPS = 1e10
 _CUT_OFF = 1e-6  # the most, relative to the cost, that ending the episodes can leave out
 _UNSOLVED_SHARE = 1e-5  # of the discounted time, in states whose Q-values are extrapolated
+_MARGIN_PERIODS = 30
 _FADED = _UNSOLVED_SHARE / 10  # a discount at which no further solve is worth while
 
 
@@ -73,7 +74,9 @@ def simulate(
         return Estimate(float(samples.mean()), mean_interval(samples), samples)
     samples = optimum.cost + losses
     low, high = mean_interval(samples)
-    interval = (low - optimum.error_bound, high + optimum.error_bound)
+    # A mistake too rare to have been met can still be there: up to 3 in n episodes, at 95%.
+    unmet = 0.0 if policy is optimum.policy else 3 * regret.usual_mistake / episodes
+    interval = (low - optimum.error_bound, high + optimum.error_bound + unmet)
     return Estimate(float(samples.mean()), interval, samples)
 
 
@@ -97,11 +100,17 @@ class _Regret:
         if not isinstance(optimum, Solution) or optimum.policy.view != view.whole:
             raise ValueError("optimum must be solve(model), for the model that is simulated")
         self._policy = optimum.policy
+        self._margins: list[float] = []
         self._allowance = _UNSOLVED_SHARE * episodes / (1 - view.model.gamma)
 
     @property
     def reliable(self) -> bool:
         return self._allowance > 0
+
+    @property
+    def usual_mistake(self) -> float:
+        """What the second best action loses, in the closer calls."""
+        return float(np.mean(self._margins))
 
     def of(self, state: State, actions: Ints, discount: float) -> Floats:
         losses, free = np.zeros(len(actions)), np.flatnonzero(state.busy == 0)
@@ -110,6 +119,9 @@ class _Regret:
             taken = actions[free, None] == np.arange(state.counts.shape[1])
             q_values, solved = self._policy.look_up(asked, taken, widen=discount > _FADED)
             self._allowance -= discount * np.count_nonzero(~solved)
+            if len(self._margins) < _MARGIN_PERIODS:
+                margins = np.diff(np.sort(q_values, axis=1)[:, :2])
+                self._margins.append(float(np.quantile(margins, 0.25)))
             losses[free] = discount * (q_values[taken] - reduce(np.minimum, q_values.T))
         return losses
 

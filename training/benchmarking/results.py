@@ -18,6 +18,7 @@ from training.benchmarking.folder import Baselines
 from training.benchmarking.suites import Setting
 from training.runs.run import Run
 from twoq_env.model import Floats
+from twoq_env.view import View
 
 TARGETS = {"1pct": 0.01, "0_1pct": 0.001}
 """The gaps that measure sample efficiency, by their names in columns."""
@@ -105,6 +106,14 @@ class SettingResult:
     @property
     def heuristic(self) -> Row | None:
         return self._best(HEURISTICS)
+
+    @property
+    def has_true_gaps(self) -> bool:
+        """Whether the reference is as good as a run can be. Seeing a random phase, a blind agent
+        can beat every timetable."""
+        view = View(self.setting.model, self.setting.blind)
+        reacts = view.blind and view.shows_phase and not view.model.dynamics.clockwork
+        return self.baselines.reference not in HEURISTICS and not reacts
 
     def runs_of(self, algo: str) -> list[Run]:
         return [run for run in self.runs if run.algo == algo]
@@ -206,7 +215,7 @@ class BenchmarkResult:
     def _summary(self, algo: str) -> SuiteSummary:
         rows = [row for row in self.rows if row["algo"] == algo]
         ran = [each for each in self.settings if each.gaps(algo)]
-        comparable = [each for each in ran if each.baselines.reference not in HEURISTICS] or ran
+        comparable = [each for each in ran if each.has_true_gaps] or ran
         strata = [np.array(each.gaps(algo)) for each in comparable]
         found = [row["found_best_cycle"] for row in rows if row["found_best_cycle"] is not None]
         return SuiteSummary(

@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -105,7 +106,7 @@ def model_table(path: Path | None, **fields: Any) -> ModelTable:
             table[name] = value
     if path is not None:
         try:
-            model_from_table(table)
+            return asdict(model_from_table(table))  # whole, so that it replaces a run's model
         except ValueError as error:
             overridden = " with these options" * any(v is not None for v in fields.values())
             raise ValueError(f"{path}{overridden}: {error}") from None

@@ -34,6 +34,12 @@ def solve(
             _print_thresholds(next(in_phase), when)
         else:
             _print_when_to_leave(list(in_phase), when, view.model.n_queues)
+    if rules and (left_out := wording.phases_left_out(view)):
+        display.say(f"{left_out} solve(model).policy has the rule for each.")
+    if not rules and yardstick.reference == "optimal":
+        display.say(
+            "The optimal rule fits no short table here. In Python it is solve(model).policy."
+        )
     if not all(rule.whole for rule in rules):
         display.say("At some longer lengths it makes exceptions. solve(model).policy has them all.")
 
@@ -46,7 +52,9 @@ def _timetable_advice(advice: Advice) -> list[str]:
         line += " With --json they are all listed."
     if timetable.proven:
         return [f"{line} No timetable is better."]
-    own = "" if advice.long_run_cost is None else f" This one costs {advice.long_run_cost:.5g}."
+    if advice.long_run_cost is None:
+        return [line]
+    own = f" This one costs {advice.long_run_cost:.5g}."
     bound = f"In the long run no timetable costs less than {timetable.lower_bound:.5g} a period."
     return [line, bound + own]
 
@@ -57,7 +65,7 @@ def _live_view_advice(advice: Advice) -> str:
         return f"A live view of the queues would save {saving} of the waiting."
     spread = ""
     if advice.saving_interval is not None:
-        spread = f" ({wording.percent_range(advice.saving_interval, 2)})"
+        spread = f" ({wording.percent_range(advice.saving_interval, 3)})"
     if min(advice.saving_interval or [advice.saving]) <= 0:
         return f"No simple rule with a live view of the queues clearly saves waiting{spread}."
     return (
@@ -70,7 +78,7 @@ def _print_thresholds(rule: SwitchingRule, when: str) -> None:
     slow, fast = f"queue {rule.slow}", f"queue {rule.fast}"
     display.say("", f"The optimal rule{when} is to serve {fast}, except as this table says.")
     display.print_table(
-        (f"if {slow} holds", f"serve it when {fast} holds"),
+        (f"if {slow} holds", f"serve {slow} when {fast} holds"),
         (
             (lengths, "any usual number" if y is None else f"fewer than {y}")
             for lengths, y in _merged(rule)

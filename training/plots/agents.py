@@ -33,7 +33,7 @@ def decisions_figure(runs: Sequence[Run], baselines: list[Row]) -> Figure | None
 
 def _maps(mapped: list[tuple[Run, DecisionMap]]) -> Figure:
     """A column for each agent and a row for each position and phase; for one agent, a grid."""
-    view, first = mapped[0][0].view, mapped[0][1]
+    view = mapped[0][0].view
     best = None if view.hides_phase else yardstick_for(view).solution
     by_run = [[(run, each) for each in (maps, *maps.further)] for run, maps in mapped]
     panels = [panel for row in zip_longest(*by_run) for panel in row if panel is not None]
@@ -56,11 +56,9 @@ def _maps(mapped: list[tuple[Run, DecisionMap]]) -> Figure:
         for axis, queue in zip((axes.xaxis, axes.yaxis), decisions.queues, strict=True):
             axis.set_label_text(f"length of queue {queue}")
             axis.set_major_locator(MaxNLocator(6, integer=True))
-    if view.model.n_queues > 2:
-        figure.suptitle(
-            f"with the other {'queue' if len(first.others) == 3 else 'queues'} at a usual length",
-            size=10,
-        )
+    others = "The other queues are at a usual length. " * (view.model.n_queues > 2)
+    if caption := others + wording.phases_left_out(view):
+        figure.suptitle(caption, size=10)
     named = sorted(served)[: len(COLOURS)]
     handles: list[Patch | Line2D] = [
         Patch(color=tuple(_tints(np.array(queue))), label=f"serves queue {queue}")

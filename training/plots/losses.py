@@ -19,8 +19,12 @@ _SHOWN = 0.999  # of the visits, and of the losses
 def losses_figure(view: View, name: str, why: Explanation) -> Figure:
     """Two panels for each position and sampled phase. Further queues are summed over."""
     state, panels = view.read(why.states), blank_maps(view)
-    figure = new_figure(max(5, 1.5 + 3 * len(panels)), 6.6)
-    grid = figure.subplots(2, len(panels), squeeze=False)
+    columns = min(len(panels), 4)
+    height = -(-len(panels) // columns)
+    figure = new_figure(max(6, 1.5 + 3 * columns), 1 + 5.8 * height)
+    grid = figure.subplots(2 * height, columns, squeeze=False).reshape(2, -1)
+    for axes in grid[:, len(panels) :].ravel():
+        axes.set_visible(False)
     tables = []
     for panel in panels:
         rows = state.busy == 0
@@ -37,18 +41,21 @@ def losses_figure(view: View, name: str, why: Explanation) -> Figure:
         ("Reds", Normalize(0, max(most[1], 1e-6 * why.cost)), "extra cost from choices there"),
     )
     for row, (colours, norm, label) in enumerate(styles):
-        for axes, panel, (edges, sums) in zip(grid[row], panels, tables, strict=True):
+        for axes, panel, (edges, sums) in zip(grid[row], panels, tables, strict=False):
             mesh = axes.pcolormesh(*edges, sums[row], cmap=colours, norm=norm)
             axes.set(xlabel=f"length of queue {panel.queues[0]}")
             axes.set(ylabel=f"length of queue {panel.queues[1]}")
             axes.set_title(wording.situation(panel.position, panel.phase), size=10)
             for axis in (axes.xaxis, axes.yaxis):
                 axis.set_major_locator(MaxNLocator(6, integer=True))
-        figure.colorbar(mesh, ax=grid[row], label=label)
+        figure.colorbar(mesh, ax=grid[row], label=label, aspect=20 * height)
     excess = wording.cost(max(0.0, round(float(why.losses.sum()), 6)))
-    figure.suptitle(
-        f"Where {name} goes, and where it loses\nIts extra cost is {excess} in all", size=11
+    lines = (
+        f"Where {name} goes, and where it loses. Its extra cost is {excess} in all.",
+        "Each cell sums over the other queues. " * (view.model.n_queues > 2)
+        + wording.phases_left_out(view),
     )
+    figure.suptitle("\n".join(lines).strip(), size=10)
     return figure
 
 

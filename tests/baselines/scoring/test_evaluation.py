@@ -133,6 +133,18 @@ def test_what_is_not_stationary_is_refused(blind):
     assert simulate(SMALL, Recurrent(), 9) == simulate(SMALL, Timetable([0, 1]), 9)
 
 
+def test_sampling_in_one_common_state_is_noticed():
+    rng = np.random.default_rng(0)
+
+    def policy(seen):
+        return np.where(
+            (seen == (1, 2, 4)).all(axis=1), rng.integers(3, size=len(seen)), seen.argmax(axis=1)
+        )
+
+    with pytest.raises(ValueError, match="two different answers"):
+        evaluate(QueueModel((1, 2, 4), 0.8), policy)
+
+
 def test_what_is_no_policy_is_refused():
     with pytest.raises(TypeError, match=r"solve\(model\).policy"):
         evaluate(SMALL, solve(SMALL))

@@ -9,6 +9,7 @@ from baselines import (
     LongestQueue,
     Timetable,
     TooLargeError,
+    Whittle,
     evaluate,
     explain,
     simulate,
@@ -86,6 +87,15 @@ def test_the_narrow_interval_covers_95_percent():
     assert np.mean([low <= truth <= high for low, high in intervals]) == pytest.approx(
         0.95, abs=0.035
     )
+
+
+def test_the_narrow_interval_allows_for_losses_too_rare_to_be_met():
+    model = QueueModel((1, 3), 0.7)
+    best, policy = solve(model), Whittle(model)
+    truth = evaluate(model, policy).cost
+    assert 0 < truth / best.cost - 1 < 1e-4
+    intervals = [simulate(model, policy, 256, seed, optimum=best).interval for seed in range(40)]
+    assert np.mean([low <= truth <= high for low, high in intervals]) > 0.9
 
 
 def test_belief_is_close_to_the_floor_and_its_interval_ten_times_narrower():

@@ -79,3 +79,21 @@ def test_predict_waits_while_the_server_is_busy():
             ordered.append(int(action))
         seen = env.step(action)[0]
     assert ordered == [1, 1, 0, 1, 1, 0, 1]
+
+
+def test_predict_copes_with_queues_that_it_never_serves():
+    env, timetable = (
+        gym.make("TwoQueue-v0", rates=(1, 2, 1), setup_times=(1, 1, 3)),
+        Timetable([0, 1, 1]),
+    )
+    (seen, _), state, ordered = env.reset(seed=0), None, []
+    for _ in range(12):
+        action, state = timetable.predict(seen, state)
+        ordered += [int(action)] * int(seen[6] == 0)
+        seen = env.step(action)[0]
+    assert ordered == [0, 1, 1, 0, 1, 1, 0, 1]
+    state, ordered = None, []
+    for _ in range(4):  # five plain queues, whose last three look like a busy server
+        action, state = Timetable([0, 1]).predict([[3, 3, 1, 0, 2]], state)
+        ordered += action.tolist()
+    assert ordered == [0, 1, 0, 1]

@@ -77,7 +77,7 @@ def against_baselines(result: BenchmarkResult) -> Table:
         [
             each.algo,
             *(wording.percent(share, 0) for share in (each.beats_timetable, each.beats_heuristic)),
-            "" if each.found_best_cycle is None else str(each.found_best_cycle),
+            "" if each.found_best_cycle is None else f"{each.found_best_cycle} runs",
         ]
         for each in result.summaries
     ]
@@ -159,4 +159,4 @@ def baseline_names(result: BenchmarkResult) -> Table:
 
 def _steps_needed(target: Efficiency) -> str:
     steps = "not reached" if target.median_steps is None else f"{target.median_steps:,}"
-    return f"{steps} ({target.reached} of {target.runs})"
+    return f"{steps} ({target.reached} of {target.runs} did)"

@@ -3,13 +3,14 @@
 import os
 import tempfile
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import gymnasium
 from gymnasium.vector import AutoresetMode
 
-from baselines.policies.asking import Policy
+from baselines.policies.asking import Policy, clipped
 from baselines.scoring.yardstick import Row
 from training.extras import require
 from training.runs.learners.envs import CountedEnv, CountedVectorEnv
@@ -44,6 +45,7 @@ class Budget:
         self._offered: Policy | None = None
         self._watched: Policy | None = None
         self._next_look = 0
+        self._max_lengths: set[int | None] = set()
 
     @property
     def steps(self) -> int:
@@ -62,7 +64,7 @@ class Budget:
     ) -> gymnasium.Env[Any, Any]:
         """A single environment, as from `gym.make`. Seed it with `reset(seed=...)`."""
         env = CountedEnv(self._view.model, blind=self._view.blind, max_length=max_length)
-        env._budget = self
+        self._adopt(env)
         if max_episode_steps == -1:
             return env
         periods = EPISODE_PERIODS if max_episode_steps is None else max_episode_steps
@@ -85,7 +87,7 @@ class Budget:
             max_length=max_length,
             autoreset_mode=autoreset_mode,
         )
-        envs._budget = self
+        self._adopt(envs)
         return envs
 
     def sb3_env(
@@ -104,7 +106,7 @@ class Budget:
             arrivals=None,
             render_mode=None,
         )
-        venv._budget = self
+        self._adopt(venv)
         return venv
 
     def checkpoint(self, policy: Policy) -> None:
@@ -112,7 +114,7 @@ class Budget:
         score = self._at_home("checkpoint")
         used, self._offered = self.used, policy
         with self._tally.paused():
-            row = score(policy)
+            row = score(self._as_trained(policy))
         earlier = [point for point in self._curve if point.steps < used]
         self._curve = [*earlier, CurvePoint(used, row.gap, row.gap_interval)]
 
@@ -141,6 +143,16 @@ class Budget:
     def __getstate__(self) -> dict[str, Any]:
         """A copy in another process can only count."""
         return vars(self) | dict.fromkeys(("_score", "_scratch", "_offered", "_watched"))
+
+    def _adopt(self, env: Any) -> None:
+        env._budget = self
+        self._max_lengths.add(env.view.max_length)
+
+    def _as_trained(self, policy: Policy) -> Policy:
+        """Shows the policy no longer a queue than any of its environments did."""
+        if not self._max_lengths or None in self._max_lengths:
+            return policy
+        return clipped(policy, replace(self._view, max_length=max(filter(None, self._max_lengths))))
 
     def _at_home(self, method: str) -> Callable[[Policy], Row]:
         if self._score is None or os.getpid() != self._process:
@@ -177,4 +189,4 @@ class Budget:
             )
         if policy is None:
             raise TypeError("the learner returned None; it must return its policy")
-        return policy
+        return self._as_trained(policy)
