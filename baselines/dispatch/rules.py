@@ -135,7 +135,7 @@ def rule_of(policy: Policy, model: QueueModel, log: ArrivalLog) -> DispatchRule:
             costs=model.unit_costs,
             setups=dynamics.setups,
             services=dynamics.services,
-            stay=None if dynamics.empties else 0.6 * dynamics.batch,
+            batch=model.capacity,
         )
     else:
         return _tabulated(policy, model, log)

@@ -82,22 +82,23 @@ def price_list(knots: list[int], prices: list[list[float]]) -> Choose:
 
 
 def setup_index(
-    rates: list[float], costs: list[float], setups: list[int], services: list[int], stay: Any
+    rates: list[float], costs: list[float], setups: list[int], services: list[int], batch: Any
 ) -> Choose:
-    """Stays until a trip to another queue saves more waiting than the time away costs, and while
-    its own queue holds at least `stay`. Rates are arrivals a period, and times are periods."""
+    """Stays until a trip to another queue saves more waiting than the time away costs. Rates are
+    arrivals a period, times are periods, and `batch` is the capacity or None."""
+    room = batch or math.inf
 
     def choose(lengths: Sequence[int], waits: Sequence[float], server: int, clock: Any) -> int:
-        own, best, most = lengths[server], server, 0.0
-        if stay is not None and own >= stay:
-            return server
+        own, best, most = min(lengths[server], room), server, 0.0
         for queue, rate in enumerate(rates):
             found, trip = lengths[queue] + rate * setups[queue], setups[queue] + services[queue]
             worth = costs[queue] * found * (found + rate * services[queue]) / (2 * rate)
             away = trip + setups[server]
             crowded = 1 + own / (rates[server] * services[server])
             loss = costs[server] * away * (own * crowded + rates[server] * away / 3)
-            if queue != server and worth > loss and worth / trip > most:
+            there = costs[queue] * min(found, room) / away
+            may_go = own < 0.6 * room or there > costs[server] * own / services[server]
+            if queue != server and may_go and worth > loss and worth / trip > most:
                 best, most = queue, worth / trip
         return best
 

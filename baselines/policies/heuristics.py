@@ -96,7 +96,7 @@ class SetupIndex(Rule):
     waiting that those customers have run up. Being away for D periods, there and back, costs
     the present queue h · D · (x + x² / (λ · service) + λD / 3), a form fitted to optimal policies.
     Of the trips that pay, it takes the one worth most a period. With a capacity it also stays
-    while a service would be 60% full.
+    while a service would be 60% full, unless the trip would clear more cost a period.
     """
 
     meaning = "stay until another queue is worth the trip there and back"
@@ -121,9 +121,11 @@ class SetupIndex(Rule):
             (here * each).sum(axis=-1, keepdims=True)
             for each in (counts, costs, rates, dynamics.setups, dynamics.services)
         )
-        away = trip + back
+        away, own = trip + back, np.minimum(own, dynamics.batch)
         loss = cost * away * (own * (1 + own / (rate * service)) + rate * away / 3)
-        pays = (worth > loss) & (own < 0.6 * dynamics.batch)
+        # What each would clear a period: staying, or a service there after the trip both ways.
+        there = costs * np.minimum(found, dynamics.batch) / away
+        pays = (worth > loss) & ((own < 0.6 * dynamics.batch) | (there > cost * own / service))
         return np.where(here, 0, np.where(pays, worth / trip, -1))
 
 

@@ -1,14 +1,13 @@
 """The public ways to train. PyTorch loads on the first call, not on import."""
 
 from contextlib import closing
-from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
 from training.agents.recipes import recipe_for
-from training.extras import MissingExtraError, require
+from training.extras import require
 from twoq_env.model import Progress, QueueModel, whole_number
 from twoq_env.view import View
 
@@ -83,8 +82,8 @@ def train(
     recipe = recipe_for(model, algo, steps)
     seed, curve_points = checked_seed(seed), whole_number("curve_points", curve_points, least=0)
     venv = make_vec_env(model, _LANES_AFTERWARDS, blind=blind, arrivals=arrivals)
-    if tensorboard is not None and find_spec("tensorboard") is None:
-        raise MissingExtraError("these logs need TensorBoard; run: pip install tensorboard")
+    if tensorboard is not None:
+        require("tensorboard")
     from training.agents.export import as_sb3_agent
     from training.agents.loop import curve_point, one_thread, open_log, rollouts
 
@@ -99,7 +98,8 @@ def train(
                 progress(done, recipe.steps)
         agent = as_sb3_agent(algo, algorithm.dense(), view, venv, seed)
     agent.num_timesteps = taken
-    agent.learning_curve = curve  # type: ignore[attr-defined]
+    # A zip keeps both. Spaces alone cannot tell a server's columns from a phase's.
+    vars(agent).update(learning_curve=curve, further_columns=view.further)
     return agent
 
 

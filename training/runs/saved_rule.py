@@ -104,7 +104,7 @@ class _SetupIndex(_Part):
     costs: list[float]
     setups: list[_Count]
     services: list[_Positive]
-    stay: float | None
+    batch: int | None
 
 
 class _Table(_Part):

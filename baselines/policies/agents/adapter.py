@@ -63,6 +63,7 @@ class Adapter:
     def _read_agent(self) -> None:
         agent = self._agent
         evidence.check_shapes(agent, self._view)
+        evidence.check_columns(agent, self._view)
         normaliser = getattr(agent, "_vec_normalize_env", None)
         layers = [] if normaliser is None else [normaliser]
         self._wiring = Wiring([layer.normalize_obs for layer in layers if layer.norm_obs])

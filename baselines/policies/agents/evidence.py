@@ -67,6 +67,14 @@ def check_shapes(holder: Any, view: View) -> None:
     )
 
 
+def check_columns(agent: Any, view: View) -> None:
+    """An agent from `train` says what its columns are."""
+    server, phases = getattr(agent, "further_columns", view.further)
+    if [server, phases] != view.further:
+        observed = f"{server} numbers for the server and {phases} for the phase"
+        raise _other_model(observed, view.width, view)
+
+
 def shows_ages(space: Any, seen: Array | None, view: View) -> bool | None:
     """Whether a space of the view's shape holds ages, in any dtype. None if nothing tells."""
     low, high = _bounds(space, view)

@@ -4,8 +4,9 @@ import pytest
 from sb3_contrib.common.maskable.utils import get_action_masks, is_masking_supported
 from stable_baselines3.common.vec_env import DummyVecEnv
 
-from training import make_vec_env
-from twoq_env import QueueModel
+from baselines import LongestQueue, evaluate
+from training import make_vec_env, train
+from twoq_env import Phases, QueueModel
 
 MODEL = QueueModel((1, 5), 0.8, setup_times=(1, 2))
 
@@ -31,3 +32,12 @@ def test_nothing_passed_is_ignored():
     venv.set_options({"strat": (3, 4)})
     with pytest.raises(ValueError, match="strat"):
         venv.reset()
+
+
+def test_columns_of_equal_width_and_other_meaning_are_refused(tmp_path):
+    day = QueueModel((1, 5), 0.8, phases=Phases(np.ones((3, 2)), np.roll(np.eye(3), 1, axis=1)))
+    agent = train(day, "a2c", steps=1, curve_points=0)
+    agent.save(tmp_path / "agent.zip")
+    for policy in (agent, type(agent).load(tmp_path / "agent.zip"), LongestQueue(day)):
+        with pytest.raises(ValueError, match="but the model shows"):
+            evaluate(MODEL, policy)

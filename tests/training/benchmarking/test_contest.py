@@ -102,3 +102,15 @@ def test_a_mistake_in_a_suite_file_gets_one_line(twoq, tmp_path, old, new, messa
     (tmp_path / "suite.toml").write_text(SUITE.replace(old, new))
     assert message in twoq("benchmark", tmp_path / "suite.toml", "--out", tmp_path / "out").error
     assert not (tmp_path / "out").exists()
+
+
+def test_a_learner_that_asks_for_max_length_is_scored_behind_it(tmp_path):
+    def table(model, seed, budget):
+        budget.env(max_length=5)
+        choices = np.less.outer(np.arange(6), np.arange(6)).astype(int)
+        return lambda seen: choices[tuple(seen.astype(int).T)]
+
+    model = QueueModel((1, 3), 0.6)
+    result = benchmark(Suite("one", (Setting("a", model),)), tmp_path, table, seeds=1, steps=10)
+    truth = evaluate(model, lambda seen: np.minimum(seen, 5).argmax(axis=1))
+    assert result.rows[0]["cost"] == pytest.approx(truth.cost)

@@ -82,10 +82,9 @@ def stack_of(venv: Any, view: View) -> Stack:
 
 def our_class(layer: object) -> type | None:
     """The environment of this project that the layer is, or inherits from."""
-    if not isinstance(vars(layer).get("view"), View):
-        return None
     kinds = type(layer).__mro__
-    return next((kind for kind in kinds if kind.__name__ in ("QueueEnv", "QueueVecEnv")), None)
+    ours = next((kind for kind in kinds if kind.__name__ in ("QueueEnv", "QueueVecEnv")), None)
+    return ours if ours and isinstance(getattr(layer, "view", None), View) else None
 
 
 def _among(layer: object, names: set[str]) -> bool:
