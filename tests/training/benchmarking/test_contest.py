@@ -4,9 +4,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from baselines import solve
+from baselines import evaluate, solve
+from training import Setting, Suite, benchmark
 from training.benchmarking.suite_file import find_suite
 from twoq_env import Phases, QueueModel
 
