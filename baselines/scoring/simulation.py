@@ -75,7 +75,9 @@ def simulate(
     samples = optimum.cost + losses
     low, high = mean_interval(samples)
     # A mistake too rare to have been met can still be there: up to 3 in n episodes, at 95%.
-    unmet = 0.0 if policy is optimum.policy else 3 * regret.usual_mistake / episodes
+    # The more episodes share in the losses, the more the interval can speak for itself.
+    sharing = losses.sum() ** 2 / (losses @ losses + 1e-300)
+    unmet = 3 * regret.usual_mistake / episodes * (policy is not optimum.policy) / (1 + sharing / 5)
     interval = (low - optimum.error_bound, high + optimum.error_bound + unmet)
     return Estimate(float(samples.mean()), interval, samples)
 
