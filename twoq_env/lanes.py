@@ -35,8 +35,11 @@ class Lanes:
         self.begun = False
         source = arrival_source(model, n, arrivals, random_offset)
         self.streams = Streams(source, n)
-        self._recorded_periods = source.periods
-        self.limit_episodes(max_episode_steps)
+        # As in `gym.make`, None means the default and -1 means no limit.
+        self._limit = float(source.periods or np.inf)
+        if max_episode_steps != -1:
+            periods = EPISODE_PERIODS if max_episode_steps is None else max_episode_steps
+            self._limit = min(self._limit, whole_number("max_episode_steps", periods, least=1))
         self._dynamics = model.dynamics
         self._unit_rewards = -model.unit_costs
         self._queues = np.arange(model.n_queues, dtype=np.int8)[:, None]
@@ -58,22 +61,7 @@ class Lanes:
                 vars(Lanes(View(state["model"], state["_blind"]), state["n_lanes"]))
             )
             self.streams = Streams(state["_source"], self.n_lanes)
-            self._recorded_periods = state["_source"].periods
         self.__dict__.update(state)
-
-    def limit_episodes(self, max_episode_steps: int | None) -> None:
-        """As in `gym.make`, None means the default and -1 means no limit."""
-        self._limit = float(self._recorded_periods or np.inf)
-        if max_episode_steps != -1:
-            periods = EPISODE_PERIODS if max_episode_steps is None else max_episode_steps
-            self._limit = min(self._limit, whole_number("max_episode_steps", periods, least=1))
-
-    def stagger(self) -> None:
-        """Shortens the running episodes, so that their ends are evenly spread."""
-        elapsed = np.linspace(0, self._limit, self.n_lanes, endpoint=False).astype(np.int64)
-        self._began_at = self._clock - elapsed
-        self._earliest_begin = int(self._began_at.min())
-        self.streams.set_apart(np.arange(self.n_lanes))
 
     def reset(self, lanes: Ints | None = None, starts: Sequence[Start] | None = None) -> None:
         """Begins new episodes in these lanes, or in all. `starts` has an entry for every lane."""

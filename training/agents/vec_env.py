@@ -43,12 +43,6 @@ class QueueVecEnv(VecEnv):
     def view(self) -> View:
         return self._lanes.view
 
-    def limit_episodes(self, periods: int) -> None:
-        self._lanes.limit_episodes(periods)
-
-    def stagger(self) -> None:
-        self._lanes.stagger()
-
     def action_masks(self) -> Flags:
         return self._lanes.action_masks()
 
