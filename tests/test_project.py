@@ -93,7 +93,8 @@ def test_python_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch
 def test_links_lead_somewhere_and_options_exist(page, twoq):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists()
-    for line in re.findall(r"(?:^|`|\$ )twoq ([a-z]+[^`\n]*)", page.read_text(), re.MULTILINE):
+    text = page.read_text().replace("\\\n", " ")
+    for line in re.findall(r"(?:^|`|\$ )twoq ([a-z]+[^`\n]*)", text, re.MULTILINE):
         command, *words = shlex.split(line, comments=True)
         usage = twoq(command, "--help")
         assert usage.code == 0
