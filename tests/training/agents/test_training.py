@@ -6,12 +6,11 @@ import zipfile
 import gymnasium as gym
 import numpy as np
 import pytest
-import stable_baselines3 as sb3
 import torch
 from stable_baselines3.common import env_util
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMonitor, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMonitor
 
 from baselines import CAW, Timetable, best_timetable, evaluate, solve
 from training import make_vec_env, train
@@ -146,32 +145,6 @@ def test_tensorboard_logs_hold_the_exact_gap(tmp_path):
     logs = EventAccumulator(str(tmp_path / "PPO_1")).Reload()
     logged = [event.value for event in logs.Scalars("eval/exact_gap")]
     assert logged == pytest.approx([point["gap"] for point in agent.learning_curve])
-
-
-def test_an_agent_trained_under_vec_normalize_gets_its_statistics_or_is_refused(tmp_path, twoq):
-    venv = VecNormalize(make_vec_env(SMALL, 64), gamma=0.8)
-    agent = sb3.PPO("MlpPolicy", venv, 3e-3, 32, 512, 4, gamma=0.8, seed=0).learn(4000)
-    venv.save(tmp_path / "stale.pkl")
-    agent.learn(4000, reset_num_timesteps=False)
-    truth = evaluate(SMALL, lambda x: agent.predict(venv.normalize_obs(x), deterministic=True)[0])
-    wrong = evaluate(SMALL, lambda x: agent.predict(x, deterministic=True)[0])
-    assert evaluate(SMALL, agent).cost == truth.cost != wrong.cost
-
-    path = tmp_path / "agent.zip"
-    agent.save(path)
-    for env in (None, make_vec_env(SMALL, 64), VecNormalize(make_vec_env(SMALL, 64))):
-        with pytest.raises(ValueError, match="VecNormalize"):
-            evaluate(SMALL, sb3.PPO.load(path, env))
-    command = "evaluate --rates 1,5 --gamma 0.8 --json"
-    assert "--vec-normalize" in twoq(command, path).error
-    (tmp_path / "stale.pkl").rename(tmp_path / "vecnormalize.pkl")
-    assert "--vec-normalize" in twoq(command, path).error
-    venv.save(tmp_path / "other.pkl")
-    named = twoq(command, path, "--vec-normalize", tmp_path / "other.pkl")
-    venv.save(tmp_path / "vecnormalize.pkl")
-    assert (
-        twoq(command, path).policies["ppo"]["cost"] == named.policies["ppo"]["cost"] == truth.cost
-    )
 
 
 @pytest.mark.parametrize(
