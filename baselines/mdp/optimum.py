@@ -14,6 +14,7 @@ from baselines.mdp.policy_iteration import optimal_values, policy_iteration, tie
 from baselines.mdp.truncated import TruncatedMDP, arrivals_work
 from baselines.mdp.values import Values, clearing_times
 from baselines.policies.rule import Rule
+from baselines.threads import one_blas_thread
 from twoq_env.dynamics import State
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel, checked_model
@@ -148,6 +149,7 @@ class OptimalPolicy(Rule):
                 return True
         return False
 
+    @one_blas_thread
     def _solved_up_to(self, reach: Floats) -> Values:
         """Values with this reach. The grid is sized beforehand, so a refusal costs nothing."""
         near = self.values
@@ -262,6 +264,7 @@ def solve(model: QueueModel, *, tolerance: float = 1e-6) -> Solution:
     return solve_within(checked_model(model), effort_for(tolerance))
 
 
+@one_blas_thread
 def solve_within(model: QueueModel, effort: Effort) -> Solution:
     """`solve`, with other limits on memory and time."""
     bounded, values = optimal_values(model, limits_for_optimum(model, effort), effort)

@@ -13,6 +13,7 @@ from baselines.mdp.linear_systems import LinearSystems
 from baselines.mdp.truncated import TruncatedMDP
 from baselines.policies.asking import Asker, Decisions, Policy, joined
 from baselines.policies.timetable import Timetable
+from baselines.threads import one_blas_thread
 from baselines.timetables.blind import blind_cost
 from baselines.timetables.cost import timetable_cost
 from twoq_env.model import QueueModel
@@ -58,6 +59,7 @@ def evaluate(
     return evaluate_within(View(model, blind), policy, effort_for(tolerance))
 
 
+@one_blas_thread
 def evaluate_within(view: View, policy: Policy, effort: Effort) -> Evaluation:
     """`evaluate`, with other limits on memory and time."""
     if isinstance(policy, Timetable):

@@ -1,6 +1,7 @@
 """The whole truth about a policy: where it goes, what each state costs it, and where it loses."""
 
 import logging
+import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -29,9 +30,11 @@ from baselines.numerics import distinct_rows
 from baselines.policies.asking import Asker, Policy, as_probabilities
 from baselines.policies.timetable import Timetable
 from baselines.scoring.evaluation import evaluate_on_grid
+from baselines.threads import one_blas_thread
 from twoq_env.dynamics import State
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel
+from twoq_env.scales import usual_rates
 from twoq_env.types import Flags, Floats, Ints, Observations
 from twoq_env.view import View
 
@@ -41,6 +44,8 @@ _LEFT_OUT = 1e-9  # the visits of all the states that get no row
 _VISITS_WEIGHT = 1e-2  # shared among the rows by their visits
 _ROW_WEIGHT = 1e-2  # shared equally, and times 1 − γ, as the ceiling overstates more at a high γ
 _VALUES_SHARE = 1e-3  # of the tolerance, for the policy evaluation
+_HEADROOM_SERVICES = 3  # the arrivals of so many services; with fewer, most grids must grow again
+_SMALL_GRID = 500_000  # states, with every queue at every length; these take about a second
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,12 +144,13 @@ def explain(model: QueueModel, policy: Policy, *, tolerance: float = 1e-6) -> Ex
     return explain_within(asker, solve_within(model, effort).policy.values, effort)
 
 
+@one_blas_thread
 def explain_within(asker: Asker, optimum: Values, effort: Effort) -> Explanation:
     """`explain`, with the optimal values at hand and other limits on memory and time."""
     view = asker.view
     model = view.model
     limits = np.maximum(_first_limits(model, effort), optimum.layout.limits).tolist()
-    bounded, systems = _on_a_grid_for_the_rows(asker, limits, effort)
+    bounded, systems = _on_a_grid_for_the_rows(asker, _with_headroom(model, limits), effort)
     chain = systems.chain
     mdp = chain.mdp
     mdp.effort = effort  # a runaway policy's smaller share was only for finding the grid
@@ -171,6 +177,17 @@ def _first_limits(model: QueueModel, effort: Effort) -> list[int]:
     effort.check_entries(layout.size * model.n_queues)
     check_busy_size(layout, effort)
     return limits
+
+
+def _with_headroom(model: QueueModel, limits: list[int]) -> list[int]:
+    """The limits, raised by as much as the rows usually need, which spares solving a first grid.
+
+    A large grid is left as it is: it may be the last that is within reach.
+    """
+    service_arrivals = usual_rates(model) * model.dynamics.services
+    raised: list[int] = np.ceil(limits + _HEADROOM_SERVICES * service_arrivals).astype(int).tolist()
+    is_small = math.prod(Layout(model, raised).full_shape) <= _SMALL_GRID
+    return raised if is_small else limits
 
 
 def _on_a_grid_for_the_rows(
