@@ -12,6 +12,7 @@ from twoq_env.checks import whole_number
 from twoq_env.dynamics import State
 from twoq_env.errors import InputError
 from twoq_env.older_pickles import ReadsOlderPickles
+from twoq_env.server_states import ServerStates
 from twoq_env.streams import Streams
 from twoq_env.types import Flags, Floats, Ints, Observations
 from twoq_env.view import View
@@ -66,8 +67,8 @@ class EnvironmentBatch(ReadsOlderPickles):
         self._queues = np.arange(model.n_queues, dtype=np.int8)[:, None]
         self._lengths = np.zeros((model.n_queues, n_envs))
         self._ages = np.ones((model.n_queues, n_envs))
-        self._position = np.zeros(n_envs, dtype=np.int8)
-        self._busy = np.zeros(n_envs, dtype=np.int16)
+        self._server_states = ServerStates(view)
+        self._servers: NDArray[Any] = np.zeros(n_envs, dtype=np.int64)  # numbers of those states
         self._discounts = np.ones(n_envs)
         self.discounted_costs = np.zeros(n_envs)
         # One clock serves all environments, so that a step need not touch a counter in each.
@@ -76,12 +77,16 @@ class EnvironmentBatch(ReadsOlderPickles):
         self._earliest_begin = 0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Fill in what the first release's pickles lack."""
+        """Fill in what the pickles of earlier releases lack."""
         if "view" not in state:
             fresh = EnvironmentBatch(View(state["model"], state["_blind"]), state["n_lanes"])
             self.__dict__.update(vars(fresh))
             self.streams = Streams(state["_source"], self.n_envs)
         super().__setstate__(state)
+        if "_servers" not in state:
+            self._server_states = ServerStates(self.view)
+            position = vars(self).pop("_position", np.zeros(self.n_envs, dtype=np.int64))
+            self._servers = self._server_states.number(position, vars(self).pop("_busy", 0))
 
     def reset(self, indices: Ints | None = None, starts: Sequence[Start] | None = None) -> None:
         """Begin new episodes in these environments, or in all.
@@ -101,8 +106,7 @@ class EnvironmentBatch(ReadsOlderPickles):
                 if starts[index] is not None:
                     self._lengths[:, index] = starts[index]
         self._ages[:, indices] = 1
-        self._position[indices] = 0
-        self._busy[indices] = 0
+        self._servers[indices] = 0
         self._discounts[indices] = 1
         self.discounted_costs[indices] = 0
         self._began_at[indices] = self._clock
@@ -116,7 +120,7 @@ class EnvironmentBatch(ReadsOlderPickles):
         actions = self._checked(actions)
 
         # Service
-        self._position, self._busy, served = dynamics.order(self._position, self._busy, actions)
+        self._servers, served = self._server_states.step(self._servers, actions)
         not_served = served != self._queues  # (queues, environments)
         if dynamics.empties:
             self._lengths *= not_served
@@ -152,16 +156,16 @@ class EnvironmentBatch(ReadsOlderPickles):
     @property
     def state(self) -> State:
         """The true state, whatever the view shows. The next step changes its arrays."""
-        return State(self._lengths.T, self._position, self._busy, self.streams.phases)
+        return self._server_states.state(self._lengths.T, self._servers, self.streams.phases)
 
     def observe(self) -> Observations:
         """Return new observations, of shape (environments, columns)."""
         counts = self._ages if self.view.blind else self._lengths
-        return self.view.observe(State(counts.T, self._position, self._busy, self.streams.phases))
+        return self._server_states.observe(counts.T, self._servers, self.streams.phases)
 
     def action_masks(self) -> Flags:
         """Return which actions have an effect, with the shape (environments, queues)."""
-        return self._dynamics.action_masks(self._position, self._busy)
+        return self._server_states.action_masks.take(self._servers, axis=0)
 
     def infos(self) -> dict[str, NDArray[Any]]:
         """Return each key of the info, with a new array of its values by environment."""
@@ -174,16 +178,17 @@ class EnvironmentBatch(ReadsOlderPickles):
         """Return a frame for each environment."""
         if not self.begun:
             raise interface.reset_needed()
-        phases = np.broadcast_to(self.streams.phases, self.n_envs)
+        lengths, position, busy, phases = self.state
+        phases = np.broadcast_to(phases, self.n_envs)
         frames = []
         for i, period in enumerate(self.periods.tolist()):
-            state = State(self._lengths[:, i], self._position[i], self._busy[i], phases[i])
+            state = State(lengths[i], position[i], busy[i], phases[i])
             frames.append(rendering.render(self.model, state, period, mode))
         return frames
 
-    def _checked(self, actions: ArrayLike) -> NDArray[np.int8]:
+    def _checked(self, actions: ArrayLike) -> Ints:
         given = np.asarray(actions)
-        n_queues = self.model.n_queues
+        n_queues = len(self._queues)
         if given.shape != (self.n_envs,):
             raise InputError(
                 f"actions must have the shape ({self.n_envs},), one for each environment; "
@@ -191,8 +196,10 @@ class EnvironmentBatch(ReadsOlderPickles):
             )
         if given.dtype.kind not in "iub":
             raise interface.bad_action(given[0], n_queues)
+        checked = given.astype(np.int64, copy=False)
         # Read as unsigned, a negative action is huge, so one pass checks both ends.
-        unsigned = given.astype(np.int64, copy=False).view(np.uint64)
-        if unsigned.max() >= n_queues:
-            raise interface.bad_action(given[unsigned.argmax()].item(), n_queues)
-        return given.astype(np.int8)
+        unsigned = checked.view(np.uint64)
+        worst = unsigned.argmax()
+        if unsigned.item(worst) >= n_queues:
+            raise interface.bad_action(given.item(worst), n_queues)
+        return checked

@@ -66,9 +66,6 @@ class Dynamics:
         self.timed = setup_times is not None or service_times is not None
         self.setups = np.array(setup_times or (0,) * n_queues, dtype=np.int64)
         self.services = np.array(service_times or (1,) * n_queues, dtype=np.int64)
-        # Where all queues have the same times, `order` needs no look-up and stays in 16 bits.
-        times = set(zip(self.setups.astype(np.int16), self.services.astype(np.int16), strict=True))
-        self._same_times = times.pop() if len(times) == 1 else None
 
         # An arrival waits half a period, on average, until the period ends.
         waits_by_phase = (rates * holding_costs).sum(axis=1) / 2
@@ -131,14 +128,12 @@ class Dynamics:
         """
         if not self.timed:
             return action, busy, action
-        # Each choice below multiplies by a flag, which is several times as fast as np.where.
-        free = busy == 0
-        target = position + free * (action - position)  # the action if free, else the position
-        setup, service = self._same_times or (self.setups.take(target), self.services.take(target))
-        moves = target != position
-        remaining = busy + free * service + moves * setup  # with this period
-        service_begins = remaining == service
-        served = NOBODY + service_begins * (target - NOBODY)  # the target if it begins, else NOBODY
+        is_free = busy == 0
+        target = np.where(is_free, action, position)
+        setup = np.where(target == position, 0, self.setups[target])
+        service = self.services[target]
+        remaining = np.where(is_free, setup + service, busy)  # with this period
+        served = np.where(remaining == service, target, NOBODY)
         return target, remaining - 1, served
 
     def action_masks(self, position: Any, busy: Any) -> Flags:
@@ -146,9 +141,6 @@ class Dynamics:
 
         A free server allows every action, and a busy one only the queue that it is at.
         """
-        n_queues = len(self.setups)
-        masks = np.empty((*np.shape(busy), n_queues), dtype=np.bool_)
-        free = busy == 0
-        for queue in range(n_queues):
-            masks[..., queue] = free | (position == queue)
-        return masks
+        is_free = np.expand_dims(busy, -1) == 0
+        is_there = np.expand_dims(position, -1) == np.arange(len(self.setups))
+        return np.asarray(is_free | is_there)

@@ -113,21 +113,24 @@ class View:
 
     def observe(self, state: State) -> Observations:
         """Return the observations of one state or a batch. If blind, its counts must be ages."""
-        counts = state.counts
-        if self.max_length is not None:
-            counts = np.minimum(counts, self.max_length)
-        *batch_shape, n_queues = counts.shape
+        *batch_shape, n_queues = state.counts.shape
         allocate = np.empty if n_queues == self.width else np.zeros
         observations: Observations = allocate((*batch_shape, self.width), np.float32)
-        # Column by column is several times as fast as one transposed copy.
-        for queue in range(n_queues):
-            observations[..., queue] = counts[..., queue]
+        self.write_counts(observations, state.counts)
         if self.busy_column is not None:
             _write_one_hot(observations, self.position_columns, state.position)
             observations[..., self.busy_column] = state.busy
         if self.shows_phase:
             _write_one_hot(observations, self.phase_columns, state.phase)
         return observations
+
+    def write_counts(self, observations: Observations, counts: Floats) -> None:
+        """Put these lengths or ages into the observations, and leave their other columns."""
+        if self.max_length is not None:
+            counts = np.minimum(counts, self.max_length)
+        # Column by column is several times as fast as one transposed copy.
+        for queue in range(counts.shape[-1]):
+            observations[..., queue] = counts[..., queue]
 
     def read(self, observations: ArrayLike) -> State:
         """Return the state that these observations show, with 0 for whatever they do not."""

@@ -7,7 +7,7 @@ import pytest
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers.vector import NormalizeObservation, RecordEpisodeStatistics
 
-from twoq_env import QueueVectorEnv
+from twoq_env import Phases, QueueVectorEnv
 
 
 def assert_same(ours, theirs):
@@ -33,6 +33,7 @@ def assert_same(ours, theirs):
         {"capacity": 3, "holding_costs": (3, 1, 0.5), "start": (7, 0, 2)},
         {"setup_times": (2, 0, 1), "service_times": (1, 3, 2), "capacity": 4, "max_length": 9},
         {"setup_times": (1, 2, 0), "blind": True},
+        {"setup_times": (1, 10_000, 0), "service_times": (1, 10_000, 2)},  # too many to look up
     ],
 )
 def test_native_and_single_follow_the_same_rules_across_episode_ends(mode, fields):
@@ -52,6 +53,19 @@ def test_native_and_single_follow_the_same_rules_across_episode_ends(mode, field
         mask = (rng.random(4) < 0.05) | (step[3] & (mode is AutoresetMode.DISABLED))
         if mask.any():
             assert_same(*(envs.reset(options={"reset_mask": mask}) for envs in (native, looped)))
+
+
+def test_the_columns_of_the_server_and_of_a_cycle_of_phases_worked_by_hand():
+    cycle = Phases([(1, 1), (2, 1), (1, 2)], np.roll(np.eye(3), 1, axis=1))
+    envs = gym.make_vec("TwoQueue-v0", 2, setup_times=(1, 2), phases=cycle)
+    envs.reset(seed=0)
+    # Position (two columns), busy periods, and phase (three columns).
+    expected = [
+        [[1, 0, 0, 0, 1, 0], [0, 1, 2, 0, 1, 0]],
+        [[1, 0, 0, 0, 0, 1], [0, 1, 1, 0, 0, 1]],
+        [[1, 0, 0, 1, 0, 0], [0, 1, 0, 1, 0, 0]],
+    ]
+    assert [envs.step([0, 1])[0][:, 2:].tolist() for _ in expected] == expected
 
 
 def test_copies_and_periods_get_independent_poisson_arrivals():
