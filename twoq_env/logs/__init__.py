@@ -5,7 +5,7 @@
 1. `files.py` unpacks and decodes a file, and recognises its format.
 2. `delimited.py` (CSV and its kin) or `records.py` (JSON, access logs, Parquet, data frames) makes
    a table of text, which `table.py` defines. So one set of rules serves every source.
-3. `columns.py` keeps the rows that were asked for, and finds the columns of times and of queues.
+3. `columns/` keeps the rows that were asked for, and finds the columns of times and of queues.
 4. `counts.py` tells whether a row is one arrival or holds counts. Part of that rests on how the
    times are spaced, so it runs both before and after the next step.
 5. `times.py` turns the times into nanoseconds. `dates.py` and `numbers.py` say how a date and a
@@ -13,6 +13,8 @@
 6. `queues.py` gathers the rows by queue, turns running totals into arrivals, and chooses the
    queues.
 7. `reading.py` cuts the arrivals into periods, counted from the first arrival.
+
+Steps 3 to 5 concern one table at a time, and `table_reader.py` takes it through them.
 
 So the data is in turn bytes, a `TextTable`, a `Series` for each table and queue, `Rows` for each
 chosen queue, and an `ArrivalLog`.

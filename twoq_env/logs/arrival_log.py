@@ -11,7 +11,7 @@ from typing import Any
 from twoq_env.checks import whole_number
 from twoq_env.errors import InputError
 from twoq_env.logs.arrivals import ArrivalLog
-from twoq_env.logs.options import LogFormat, parse_period
+from twoq_env.logs.options import LogFormat, Request, parse_period
 
 
 def read_log(
@@ -51,7 +51,7 @@ def read_log(
         >>> log.counts.tolist()
         [[1, 2], [0, 1], [1, 0]]
     """
-    from twoq_env.logs.reading import Request, read  # loads PyArrow, which is slow
+    from twoq_env.logs.reading import read  # loads PyArrow, which is slow
 
     period_ns = parse_period(period)
     if top is not None:

@@ -20,15 +20,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from twoq_env.errors import InputError
-from twoq_env.logs.columns import (
+from twoq_env.logs.columns.headings import (
     COUNT_HEADING,
     DURATION_HEADING,
     INDEX_HEADING,
     LABEL_HEADING,
     RATE_HEADING,
-    TimeColumns,
-    with_headed_date_order,
 )
+from twoq_env.logs.columns.time_columns import TimeColumns, with_headed_date_order
 from twoq_env.logs.dates import is_clock, is_date
 from twoq_env.logs.numbers import (
     GROUPING,

@@ -14,10 +14,10 @@ it follows any change there. A new way to write a clock has these further effect
 - `is_clock` and `is_data` accept it, so a column of such clocks is joined to a date unasked, and is
   no longer a candidate for the queues. A duration may be written in the same way.
 - `MIDNIGHT`, `_SLOT_END` and `_WORDED_DATE` here, and `_SPACED_CELLS` in `delimited.py`, each have
-  their own pattern for a clock. So does `_TWELVE_HOUR_CLOCK` in `columns.py`.
+  their own pattern for a clock. So does `_TWELVE_HOUR_CLOCK` in `time_columns.py`.
 
 Looser forms, such as 8am or 08h00, are read only from a column of their own that the user names.
-`_MAYBE_A_CLOCK` in `columns.py` notices them, and `_with_colons` in `times.py` rewrites them.
+`_MAYBE_A_CLOCK` in `time_columns.py` notices them, and `_with_colons` in `times.py` rewrites them.
 """
 
 import re

@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from decimal import Decimal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -100,6 +101,23 @@ class LogFormat:
             raise InputError(
                 f"`where` must be a dict such as {{'event': 'opened'}}; got {self.where!r}"
             )
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `read_log`, other than the files."""
+
+    period_ns: int
+    form: LogFormat
+    queues: Sequence[str]
+    top: int | None
+    since: str | date | None
+    until: str | date | None
+
+    @property
+    def has_window(self) -> bool:
+        """Whether only a part of the log's time is wanted."""
+        return self.since is not None or self.until is not None
 
 
 def _check_choice(argument: str, value: object, choices: Sequence[object]) -> None:

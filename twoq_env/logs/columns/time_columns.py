@@ -1,46 +1,30 @@
-"""Keeps the rows that were asked for, and finds the columns of times and of queue names.
-
-A column is judged by its heading and by a sample of its cells. Where several could serve, the user
-is asked.
-"""
+"""Finds the columns that give each row's time: one whole time, or a date and a clock."""
 
 import re
-from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from twoq_env.errors import InputError
 from twoq_env.logs import dates
+from twoq_env.logs.columns.headings import (
+    COUNT_HEADING,
+    DURATION_HEADING,
+    INDEX_HEADING,
+    LABEL_HEADING,
+    NoColumnError,
+    column_called,
+    is_word,
+    several_could_serve,
+)
 from twoq_env.logs.delimited import TIME_HEADING
-from twoq_env.logs.numbers import epoch_unit, is_fraction, is_number
-from twoq_env.logs.options import LogFormat, name_key, quoted
-from twoq_env.logs.table import CellTest, TextTable, filled, most, value_as_text
-from twoq_env.model import MAX_QUEUES
+from twoq_env.logs.numbers import epoch_unit, is_number
+from twoq_env.logs.options import LogFormat, quoted
+from twoq_env.logs.table import TextTable, filled, most
 
 # Patterns for headings. They are searched for in any letter case.
-_QUEUE_WORDS = r"queue|stop|station|service|model|line|route|site"
-LABEL_HEADING = rf"{_QUEUE_WORDS}|zone|class|type|(\b|_)(id|no)\b"
-DURATION_HEADING = (
-    r"dura|dauer|durée|elapsed|length|wait|delay|latency|spent|taken|talk|hold|handl|\bttl|"
-    r"(service|travel|run|response|processing|ring|dwell)[ _]?time"
-)
-COUNT_HEADING = (  # such as n, count(*), trips or num_requests
-    r"(^|\.)(n|cnt|counts?(\(.*\))?|freq(uency)?|total|anzahl|nombre|aantal|cantidad|"
-    r"((n|num|number|no|count|total)[ _.]*(of)?[ _]*)?(arrival|trip|ride|call|request|event)"
-    r"(s|s?[ _]?count|s[ _]total))$"
-)
-INDEX_HEADING = r"^(|#|unnamed: 0|index|row|id)$"
-RATE_HEADING = r"(^|[\W_])(value|rate|[qr]ps)($|[\W_])"
-_QUEUE_HEADING = r"(^|\.)queue([ _]?(name|id))?$"
-_LIKELY_QUEUE_HEADING = r"(^|\.)(stop|station|service|model)([ _]?(name|id))?$"
-_NAME_HEADING = r"name|gate|desk|version"
-_REMARK_HEADING = r"note|comment|remark|descr|^unnamed"
-_EVENT_HEADING = r"event|action|status|state"
 _CLOCK_HEADING = r"^(time|t|at|(uhr)?zeit|heure|h?ora|tijd|tid)$|clock|arriv|start|slot"
 _DATE_HEADING = r"dat[aeou]|day|month|year|week|fecha|jour|tag\b|\bdag\b"
 _HOUR_WORDS = r"hour|hr|hh|h|stunde|heure|h?ora|uur|timme|godzina"
@@ -71,9 +55,6 @@ _MAYBE_A_CLOCK = re.compile(
 )
 
 _MOST_CLOCK_PARTS = 4  # hour, minute, second, and AM or PM
-_FEW_VALUES = 12  # a column with no more than these may tell kinds of rows apart
-_SHOWN_VALUES = 8  # in a message
-
 _NOON = 12
 _HOURS_A_DAY = 24
 _SIGNS_OF_A_DURATION = 2  # of three; real clocks often show one, but seldom two
@@ -83,90 +64,6 @@ _SMALL_HOURS = 3  # few arrivals come before 03:00, but most durations are under
 _LAST_TIMETABLE_HOUR = 30  # a timetable's day may run until 06:00 on the next
 _MIXED_SHARE = 0.2  # values that rise so often, and fall so often too, are in no order
 _LONGEST_DIGIT_DATE = 15  # characters; longer numbers are epoch microseconds or finer
-
-
-class NoColumnError(InputError):
-    """A table lacks a column that is needed."""
-
-
-def column_called(table: TextTable, name: str, argument: str, fits: CellTest = bool) -> int:
-    """Return the column that the user named. Of several namesakes, it is the one that `fits`."""
-    found = table.called(name)
-    if len(found) > 1:
-        found = [column for column in found if most(table.sample[column], fits)] or found
-    if len(found) != 1:
-        raise NoColumnError(
-            f"`{argument}` {name!r} matches {len(found)} columns of {table.source}, which has "
-            f"{table.listed()}"
-        )
-    return found[0]
-
-
-def _several_could_serve(table: TextTable, what: str, argument: str, candidates: list[int]) -> str:
-    return (
-        f"several columns of {table.source} could hold the {what}; choose with `{argument}` from "
-        f"{table.listed(candidates)}"
-    )
-
-
-# Filters
-
-
-def keep_matching_rows(table: TextTable, where: Mapping[str, Any]) -> list[str]:
-    """Leave out the rows that fail `where`, and return a remark on each value that no row has."""
-    wanted: dict[int, list[str]] = {}
-    for name, values in where.items():
-        is_one = isinstance(values, str) or not isinstance(values, Iterable)
-        alternatives = wanted.setdefault(column_called(table, str(name), "where"), [])
-        alternatives += map(value_as_text, [values] if is_one else values)
-
-    kept = np.ones(len(table), bool)
-    remarks = []
-    for column, values in wanted.items():
-        texts = table.read(column).texts
-        present = texts.unique().to_pylist()
-        keys = set(map(name_key, values))
-        matching = [text for text in present if name_key(text) in keys]
-        kept &= np.asarray(pc.is_in(texts, pa.array(matching, "string")))
-        table.filtered.add(column)
-        if len(keys) == 1:
-            table.pinned.add(column)
-        found = set(map(name_key, matching))
-        remarks += [
-            f"no row of {table.source} has {value!r} in {table.names[column]!r}, which holds "
-            f"{quoted(present, _SHOWN_VALUES)}"
-            for value in values
-            if name_key(value) not in found
-        ]
-    table.leave_out(~kept, "that fail `where`")
-    return remarks
-
-
-def note_possible_filters(table: TextTable, unused: Iterable[int]) -> None:
-    """Name the unused columns with a few values, since not every kind of row may be an arrival."""
-    values_by_column = {}
-    for column in unused:
-        sample = table.sample[column]
-        if len(set(sample)) > _FEW_VALUES or most(sample, dates.is_date):
-            continue
-        values = table.texts(column).unique()
-        if 2 <= len(values) <= min(_FEW_VALUES, len(table) / 2):  # and so they repeat
-            values_by_column[column] = values.to_pylist()
-    if not values_by_column:
-        return
-
-    found = list(values_by_column)
-    example = (table.headed(_EVENT_HEADING, found) or found)[0]
-    values = values_by_column[example]
-    condition = {table.names[example]: next(filter(None, values))}
-    table.notes.append(
-        f"{table.source}: rows count alike, whatever they have in {table.listed(found)}; to keep "
-        f"only some, give `where={condition!r}`, for example "
-        f"({table.names[example]!r} holds {quoted(values, _SHOWN_VALUES)})"
-    )
-
-
-# Times
 
 
 class TimeColumns(NamedTuple):
@@ -236,7 +133,7 @@ def refuse_numbered_times(table: TextTable) -> None:
     count_up = numbers in (from_zero, from_one)
     if len(numbers) < _HOURS_A_DAY or not count_up:
         return
-    if table.mostly(_is_word) and not table.mostly(dates.has_clock):
+    if table.mostly(is_word) and not table.mostly(dates.has_clock):
         first, *_, last = numbered.values()
         raise InputError(
             f"{table.source} seems to have its times across the top ({first!r} to {last!r}), with "
@@ -313,7 +210,7 @@ def _find_time(table: TextTable, form: LogFormat) -> TimeColumns:
             return TimeColumns(days, _clock_beside(table, days, clocks))
     candidates = sorted(days + numbers)
     if len(candidates) > 1:
-        raise InputError(_several_could_serve(table, "arrival times", "time_column", candidates))
+        raise InputError(several_could_serve(table, "arrival times", "time_column", candidates))
     if candidates and all(map(dates.is_epoch_day, table.sample[candidates[0]])):
         clocks = _possible_clocks(table, candidates)
         return TimeColumns(candidates, _clock_beside(table, candidates, clocks))
@@ -464,7 +361,7 @@ def _lone_clock(table: TextTable) -> list[int]:
     if len(clocks) == 1 and not maybe_dates:
         return clocks
     if clocks and not maybe_dates:
-        raise InputError(_several_could_serve(table, "arrival times", "time_column", clocks))
+        raise InputError(several_could_serve(table, "arrival times", "time_column", clocks))
     if clocks:
         clock = table.names[clocks[0]]
         raise NoColumnError(
@@ -477,120 +374,4 @@ def _lone_clock(table: TextTable) -> list[int]:
         f"no column of {table.source} holds dates or epoch times; name one of {table.listed()} "
         "with `time_column` (or several, as DATE+TIME), and give `time_unit` for plain numbers or "
         "`date_order` for dates such as 240513"
-    )
-
-
-# Queues
-
-
-def queue_column(table: TextTable, form: LogFormat, taken: list[int]) -> int:
-    """Return the column of queue names. Those in `taken` hold the times or the counts."""
-    if form.queue_column is not None:
-        column = column_called(table, form.queue_column, "queue_column", _is_word)
-        if column in taken:
-            raise InputError(
-                f"{table.names[column]!r} holds the times or counts; give another `queue_column`"
-            )
-        if table.is_empty(column):
-            raise _empty_column(table, column)
-        return column
-
-    taken = taken + table.mostly(dates.is_clock)
-    free = [column for column in table.columns if column not in taken]
-    with_cells = [column for column in free if table.sample[column]]
-    candidates = _likely_queue_columns(table, with_cells)
-    late = _column_blank_at_first(table, [c for c in free if c not in with_cells], candidates)
-    if late is not None:
-        return late
-    if not candidates:
-        raise NoColumnError(
-            f"{table.source} has no column of queue names; add one, or give one file for each queue"
-        )
-
-    _refuse_fractions(table, candidates)
-    if len(candidates) == 1:
-        return candidates[0]
-    problem = _several_could_serve(table, "queue names", "queue_column", candidates)
-    if set(with_cells) <= set(table.mostly(is_number)):
-        problem += "; or if each holds a queue's counts, name each with `queues`"
-    raise InputError(problem)
-
-
-def _refuse_fractions(table: TextTable, candidates: list[int]) -> None:
-    """Refuse columns of rates. A lone column with a few fractions may hold names, such as 3.5."""
-    fractions = [column for column in candidates if any(map(is_fraction, table.sample[column]))]
-    if not fractions or not _are_measurements(table, candidates):
-        return
-    has_few_values = len(set(table.sample[fractions[0]])) <= MAX_QUEUES
-    is_called_a_rate = table.headed(f"{COUNT_HEADING}|{RATE_HEADING}", fractions)
-    if len(candidates) > 1 or is_called_a_rate or not has_few_values:
-        raise InputError(
-            f"{table.source} has fractions in {table.listed(fractions)}, and counts must be whole "
-            "numbers; give counts and not rates or averages, or choose columns of counts with "
-            "`queues`, or one of names with `queue_column`"
-        )
-
-
-def _is_word(text: str) -> bool:
-    return not dates.is_data(text)
-
-
-def _are_measurements(table: TextTable, columns: list[int]) -> bool:
-    """Return whether all the columns hold numbers or times, and none is headed as a label."""
-    all_data = all(most(table.sample[column], dates.is_data) for column in columns)
-    return all_data and not table.headed(LABEL_HEADING, columns)
-
-
-def _likely_queue_columns(table: TextTable, with_cells: list[int]) -> list[int]:
-    """Narrow the filled columns down as far as can be done without a guess."""
-    called_queue = table.headed(_QUEUE_HEADING, with_cells)
-    labels = [c for c in with_cells if c not in table.pinned and not _are_measurements(table, [c])]
-    # A column whose words never repeat identifies rows, not queues.
-    repeating = [c for c in labels if len(set(table.sample[c])) < len(table.sample[c])]
-    for candidates in (called_queue, repeating or labels):
-        if len(candidates) == 1:
-            return candidates
-    return repeating or with_cells
-
-
-def _column_blank_at_first(table: TextTable, blank: list[int], candidates: list[int]) -> int | None:
-    """Look for the queue column among those that are blank throughout the sample.
-
-    If it were overlooked, a column beside it, such as a weight, would be taken for the queues.
-
-    Args:
-        table: The table.
-        blank: The columns with an empty sample.
-        candidates: The filled columns that could hold the queue names.
-
-    Returns:
-        The column, if it is filled further down. None if no blank column is likely to be it.
-
-    Raises:
-        InputError: If the likely column is empty in every row, or if there are several.
-    """
-    blank = [column for column in blank if table.headings[column]]
-    if table.headed(_QUEUE_HEADING, candidates):
-        return None
-    likely = table.headed(_QUEUE_HEADING, blank)
-    if not likely and not table.headed(_QUEUE_WORDS, candidates):
-        likely = table.headed(_LIKELY_QUEUE_HEADING, blank)
-    are_names = table.headed(_NAME_HEADING, candidates) or not _are_measurements(table, candidates)
-    if not likely and not are_names:
-        remarks = table.headed(_REMARK_HEADING, blank)
-        likely = [c for c in blank if c not in remarks and (not candidates or table.is_empty(c))]
-    if not likely:
-        return None
-    late = [column for column in likely if not table.is_empty(column)]
-    if len(late) > 1:
-        raise InputError(_several_could_serve(table, "queue names", "queue_column", late))
-    if not late:
-        raise _empty_column(table, likely[0])
-    return late[0]
-
-
-def _empty_column(table: TextTable, column: int) -> InputError:
-    return InputError(
-        f"the column {table.names[column]!r} of {table.source} is empty, so no row names its "
-        "queue; fill it in, or name another with `queue_column`"
     )
