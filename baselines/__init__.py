@@ -5,7 +5,7 @@ from baselines.dispatch.waits import Waits, replay
 from baselines.mdp.belief import Belief
 from baselines.mdp.optimum import OptimalPolicy, Solution, solve
 from baselines.mdp.tabular import TabularMDP, tabular
-from baselines.moved import redirect_old_paths
+from baselines.moved import MOVED
 from baselines.policies.asking import Policy
 from baselines.policies.heuristics import CAW, LongestQueue, SetupIndex, Whittle
 from baselines.policies.timetable import Timetable
@@ -14,6 +14,7 @@ from baselines.scoring.explanation import Explanation, explain
 from baselines.scoring.simulation import Estimate, simulate
 from baselines.timetables.cyclic import cyclic_cost, optimal_k
 from baselines.timetables.search import BestTimetable, best_timetable
+from twoq_env.older_pickles import redirect_old_paths
 
 __all__ = [
     "CAW",
@@ -43,4 +44,4 @@ __all__ = [
     "tabular",
 ]
 
-redirect_old_paths()
+redirect_old_paths(MOVED)

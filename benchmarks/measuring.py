@@ -1,5 +1,6 @@
 """Ways to measure time and memory, and a result beside its target."""
 
+import compileall
 import math
 import statistics
 import subprocess
@@ -8,10 +9,13 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 # Prints a Linux process's peak memory in KiB. getrusage would also count what its parent held.
 _PRINT_PEAK = "print(next(x for x in open('/proc/self/status') if 'VmHWM' in x).split()[1])"
+_PACKAGES = ("twoq_env", "baselines", "training")
 
 
 @dataclass(frozen=True)
@@ -95,6 +99,7 @@ def peak_allocation(work: Callable[[], object]) -> int:
 
 def process_usage(code: str, rounds: int = 3) -> Usage:
     """Return the median time and peak memory of fresh processes that run the code. Needs Linux."""
+    _compile_packages()
     runs = [_run_process(code) for _ in range(rounds)]
     return Usage(
         statistics.median(run.seconds for run in runs),
@@ -110,6 +115,13 @@ def command_code(*arguments: str) -> str:
         f"sys.argv[1:] = {list(arguments)!r}\n"
         "assert main() == 0\n"
     )
+
+
+@cache
+def _compile_packages() -> None:
+    """Compile our source to bytecode, as installing a wheel does, so that no timed run does it."""
+    for package in _PACKAGES:
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
 
 
 def _run_process(code: str) -> Usage:

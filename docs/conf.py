@@ -7,7 +7,7 @@ from docutils import nodes
 from sphinx.util.docutils import SphinxDirective
 from typer.testing import CliRunner
 
-from training.cli import app as twoq
+from training.cli import make_app
 
 _PACKAGE = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 
@@ -46,7 +46,7 @@ class CommandHelp(SphinxDirective):
     def run(self):
         """Return the help as one block of plain text."""
         command = self.arguments[0]
-        result = CliRunner().invoke(twoq, [command, "--help"], prog_name="twoq")
+        result = CliRunner().invoke(make_app(), [command, "--help"], prog_name="twoq")
         if result.exit_code != 0:
             raise self.error(f"twoq has no command '{command}'")
         return [nodes.literal_block(result.output, result.output, language="text")]

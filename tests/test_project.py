@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from typer.main import get_command
 
-from training.cli import app
+from training.cli import make_app
 from training.runs.storage import Record
 
 ROOT = Path(__file__).parents[1]
@@ -19,7 +19,7 @@ README = ROOT / "README.md"
 PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
 OPTIONS = {
     name: {"--help"}.union(*(param.opts + param.secondary_opts for param in command.params))
-    for name, command in get_command(app).commands.items()
+    for name, command in get_command(make_app()).commands.items()
 }
 
 
@@ -54,9 +54,10 @@ def unknown_words(text):
     ("code", "too_heavy"),
     [
         ("import twoq_env", "scipy pandas pyarrow PIL matplotlib baselines"),
+        ("from training.cli import main; main(['-h'])", "scipy pydantic baselines"),
         (
-            "from training.cli import main; main(['-h']); main(['solve'])",
-            "torch matplotlib pandas pyarrow",
+            "from training.cli import main; main(['solve'])",
+            "torch matplotlib pandas pyarrow training.runs",
         ),
     ],
 )

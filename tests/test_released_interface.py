@@ -13,6 +13,8 @@ import inspect
 import io
 import json
 import pickle
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -22,7 +24,7 @@ import pytest
 from typer.main import get_command
 
 from baselines import CAW, LongestQueue, evaluate, replay, simulate, solve
-from training.cli import app, main
+from training.cli import main, make_app
 from twoq_env import QueueModel
 from twoq_env.logs import LogFormat
 
@@ -151,7 +153,7 @@ def command_facts(folder):
         ]
         with contextlib.redirect_stdout(io.StringIO()) as output:
             assert main([*words, "--json"]) == 0
-        parameters = get_command(app).commands[name].params
+        parameters = get_command(make_app()).commands[name].params
         options = {option for each in parameters for option in each.opts + each.secondary_opts}
         flags = {option for option in options if option.startswith("--")}
         facts[f"twoq {name}"] = flags | key_paths(json.loads(output.getvalue()))
@@ -236,6 +238,15 @@ def test_a_pickled_function_or_class_is_found_by_its_old_path(release):
         for module in [fact.removeprefix("from ") for fact in facts if fact.startswith("from ")]:
             by_reference = f"c{module}\n{name}\n.".encode()  # as pickle's protocol 0 writes it
             assert pickle.loads(by_reference) is today[subject]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", ["baselines.optimum\nsolve", "training.suites\nSuite"])
+def test_an_old_path_is_found_by_a_process_that_has_imported_nothing(path):
+    by_reference = f"c{path}\n.".encode()
+    code = f"import pickle; print(pickle.loads({by_reference!r}).__name__)"
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert printed.strip() == path.split()[1]
 
 
 @pytest.mark.slow

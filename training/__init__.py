@@ -1,35 +1,15 @@
-"""Agents, benchmarks and the `twoq` command. PyTorch loads only to train or open an agent."""
+"""Agents, benchmarks and the `twoq` command.
 
-from training.agents.trainer import make_vec_env, train
-from training.benchmarking.results import (
-    BenchmarkResult,
-    Comparison,
-    Efficiency,
-    Failure,
-    SeedSummary,
-    SettingResult,
-    SuiteSummary,
-)
-from training.benchmarking.runner import benchmark
-from training.benchmarking.suites import Setting, Suite
-from training.extras import MissingExtraError
-from training.learners.budget import Budget
-from training.learners.tally import BudgetSpentError
+Each public name is imported when it is first used, so that a command loads only what it needs.
+PyTorch loads only to train or open an agent.
+"""
 
-__all__ = [
-    "BenchmarkResult",
-    "Budget",
-    "BudgetSpentError",
-    "Comparison",
-    "Efficiency",
-    "Failure",
-    "MissingExtraError",
-    "SeedSummary",
-    "Setting",
-    "SettingResult",
-    "Suite",
-    "SuiteSummary",
-    "benchmark",
-    "make_vec_env",
-    "train",
-]
+import lazy_loader
+
+from training.moved import MOVED
+from twoq_env.older_pickles import redirect_old_paths
+
+# The names are listed in __init__.pyi, where editors and type checkers find them too.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+redirect_old_paths(MOVED)

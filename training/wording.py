@@ -1,6 +1,5 @@
 """How numbers, models and policies are written for people, in the terminal and the report alike."""
 
-import unicodedata
 from collections.abc import Iterable, Sequence
 
 from baselines.policies.heuristics import RULES
@@ -245,14 +244,6 @@ def duration(seconds: float) -> str:
     """Such as "2.5 min"."""
     unit, size = time_unit(seconds)
     return f"{_three_digits(seconds / size)} {unit}"
-
-
-def printable(text: str) -> str:
-    """Escape the control characters in a user's text, so that they cannot steer the terminal."""
-    return "".join(
-        ascii(character).strip("'") if unicodedata.category(character) == "Cc" else character
-        for character in text
-    )
 
 
 def _three_digits(value: float) -> str:

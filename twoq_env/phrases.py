@@ -1,5 +1,6 @@
 """Pieces of sentences that the messages of every layer share."""
 
+import unicodedata
 from collections.abc import Iterable
 
 _LONGEST_NAME = 80  # a cell of a misread file can be a whole paragraph
@@ -26,3 +27,11 @@ def listed(names: Iterable[str], at_most: int | None = None, quoted: bool = Fals
     if len(shown) < len(names):
         text += f" and {len(names) - len(shown):,} more"
     return text
+
+
+def printable(text: str) -> str:
+    """Escape the control characters in a user's text, so that they cannot steer the terminal."""
+    return "".join(
+        ascii(character).strip("'") if unicodedata.category(character) == "Cc" else character
+        for character in text
+    )

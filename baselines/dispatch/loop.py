@@ -43,9 +43,6 @@ def run(model: QueueModel, arrivals: Ints, ask: Ask) -> Ints:
     """
     periods, n_queues = arrivals.shape
     totals = arrivals.cumsum(axis=0)
-    # Periods until the customers leave, and until the server is free again, by [server][queue].
-    delays, durations = (table.tolist() for table in order_times(model))
-    capacity = model.dynamics.batch
 
     # This loop may run a million times, so the counts of all queues share one Python integer, with
     # `width` bits for each. One subtraction then gives all the lengths, as a key for a dict.
@@ -56,6 +53,17 @@ def run(model: QueueModel, arrivals: Ints, ask: Ask) -> Ints:
     place_values = np.array([1 << shift for shift in shifts], np.int64 if fits_int64 else object)
     arrived = (totals @ place_values).tolist()  # by the end of each period
     departed = 0
+
+    # By [server][queue]: the periods until the customers leave and until the server is free again,
+    # the queue's bits, and in those bits the most that one service takes.
+    capacity = int(min(model.dynamics.batch, mask))
+    own_bits = [mask << shift for shift in shifts]
+    full_loads = [capacity << shift for shift in shifts]
+    delays, durations = order_times(model)
+    orders = [
+        list(zip(delay_to, duration_to, own_bits, full_loads, strict=True))
+        for delay_to, duration_to in zip(delays.tolist(), durations.tolist(), strict=True)
+    ]
 
     known: list[dict[int, int]] = [{} for _ in range(n_queues)]  # answers, by the server's queue
     if not model.dynamics.timed:  # then a rule does not see the server, and one dict serves all
@@ -74,13 +82,15 @@ def run(model: QueueModel, arrivals: Ints, ask: Ask) -> Ints:
             if always_holds and len(known[server]) < REMEMBERED_STATES:
                 known[server][waiting] = queue
 
-        departure = now + delays[server][queue]
+        delay, duration, bits, full_load = orders[server][queue]
+        departure = now + delay
         if departure < periods:
             record[departure] = queue
-            shift = shifts[queue]
-            length = ((arrived[departure] - departed) >> shift) & mask
-            departed += (length if length < capacity else int(capacity)) << shift
-        now += durations[server][queue]
+            if delay:
+                waiting = arrived[departure] - departed
+            load = waiting & bits
+            departed += load if load < full_load else full_load
+        now += duration
         server = queue
     return served
 

@@ -3,37 +3,49 @@
 import io
 import os
 import sys
-from collections.abc import Sequence
-from importlib import metadata
+from collections.abc import Collection, Sequence
+from importlib import import_module, metadata
 from typing import Annotated
 
 import typer
 
-from training.cli import benchmark, compare, evaluate, paper, replay, solve, train
 from training.cli.help import PlainCommand, PlainGroup
 from training.extras import MissingExtraError
-from training.wording import printable
 from twoq_env.errors import InputError
+from twoq_env.phrases import printable
 
 _BAD_INPUT = 2  # the exit code that shells and argument parsers use
 
-app = typer.Typer(
-    cls=PlainGroup,
-    help="One server, several queues: train agents, and score them against the exact optimum.",
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for command in (
-    compare.compare,
-    solve.solve,
-    train.train,
-    evaluate.evaluate,
-    paper.paper,
-    benchmark.benchmark,
-    replay.replay,
-):
-    app.command(cls=PlainCommand)(command)
+# Each command is the function of its name in the module of its name. Its line in `twoq --help` is
+# here, so that the list needs none of those modules.
+COMMANDS = {
+    "compare": "Train agents and rank them with every baseline.",
+    "solve": "Rank the baselines, and say which rule to run.",
+    "train": "Train one agent and save it.",
+    "evaluate": "Score a saved agent, and show where it loses.",
+    "paper": "Recompute the table and figure of the paper behind the model.",
+    "benchmark": "Run many settings, algorithms and seeds, and write a report.",
+    "replay": "Replay dispatch rules on a real arrival log, and recommend one.",
+}
+
+
+def make_app(needed: Collection[str] = COMMANDS) -> typer.Typer:
+    """Return the application. Imports are slow, so it only lists the commands not in `needed`."""
+    app = typer.Typer(
+        cls=PlainGroup,
+        callback=_options,
+        help="One server, several queues: train agents, and score them against the exact optimum.",
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for name, summary in COMMANDS.items():
+        register = app.command(name, cls=PlainCommand, short_help=summary)
+        if name in needed:
+            register(getattr(import_module(f"training.cli.{name}"), name))
+        else:
+            register(lambda: None)
+    return app
 
 
 def _print_version(wanted: bool) -> None:
@@ -42,7 +54,6 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     version: Annotated[
         bool,
@@ -68,6 +79,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the code page
+    app = make_app(needed=arguments)
     try:
         exit_code = app(list(arguments) or ["--help"], "twoq", standalone_mode=False)
     except typer.TyperException as error:

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 
 from training.cli.spelling import as_options
-from training.wording import printable
+from twoq_env.phrases import printable
 from twoq_env.types import Progress
 
 _PIPE_WIDTH = 120  # columns for a table, where there is no terminal to ask

@@ -30,9 +30,9 @@ class PlainGroup(TyperGroup):
     """The `twoq` command itself, whose help lists the others."""
 
     def format_help(self, ctx: Any, formatter: Any) -> None:
-        """Write the main help page, with the first line of each command's own."""
+        """Write the main help page, with a line for each command."""
         _write_help(self, ctx, formatter)
-        rows = [(name, (each.help or "").split("\n")[0]) for name, each in self.commands.items()]
+        rows = [(name, each.short_help) for name, each in self.commands.items()]
         with formatter.section("Commands"):
             formatter.write_dl(rows)
         formatter.write_paragraph()

@@ -3,9 +3,9 @@
 from dataclasses import asdict
 
 from baselines.scoring.advice import Advice, advise
+from baselines.threads import one_blas_thread
 from training import wording
 from training.cli import display, options, rule_table, score_table
-from training.runs.threads import one_thread
 from twoq_env.model import QueueModel
 from twoq_env.model_file import model_from_table
 from twoq_env.view import View
@@ -22,7 +22,7 @@ def solve(
     view = View(model_from_table(given), blind)
     yardstick, rows = score_table.scored_baselines(view)
     sighted = score_table.scored_baselines(View(view.model))[0] if blind else yardstick
-    with display.working("Working out the rule"), one_thread():
+    with display.working("Working out the rule"), one_blas_thread:
         advice = advise(sighted)
     if json:
         display.print_json(score_table.as_json(yardstick, rows) | asdict(advice))

@@ -21,6 +21,7 @@ from training.replay.outcome import Outcome
 from training.replay.tables import TimeUnit
 from twoq_env.logs import ArrivalLog
 from twoq_env.logs.options import DAY, SECOND
+from twoq_env.phrases import printable
 from twoq_env.types import Floats, Ints
 
 _WIDTH = 11  # inches
@@ -177,5 +178,5 @@ def _clock_name(log: ArrivalLog) -> str:
 
 
 def _short(name: str) -> str:
-    name = wording.printable(name)
+    name = printable(name)
     return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"

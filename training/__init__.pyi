@@ -1,0 +1,15 @@
+from .agents.trainer import make_vec_env as make_vec_env
+from .agents.trainer import train as train
+from .benchmarking.results import BenchmarkResult as BenchmarkResult
+from .benchmarking.results import Comparison as Comparison
+from .benchmarking.results import Efficiency as Efficiency
+from .benchmarking.results import Failure as Failure
+from .benchmarking.results import SeedSummary as SeedSummary
+from .benchmarking.results import SettingResult as SettingResult
+from .benchmarking.results import SuiteSummary as SuiteSummary
+from .benchmarking.runner import benchmark as benchmark
+from .benchmarking.suites import Setting as Setting
+from .benchmarking.suites import Suite as Suite
+from .extras import MissingExtraError as MissingExtraError
+from .learners.budget import Budget as Budget
+from .learners.tally import BudgetSpentError as BudgetSpentError
