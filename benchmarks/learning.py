@@ -4,10 +4,12 @@ import math
 import statistics
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import gymnasium as gym
 import torch
+import yaml
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
@@ -26,7 +28,8 @@ SEEDS = (0, 1, 2)
 TIMED_EPISODES = 10
 PEER_CHECK_STEPS = 10_240
 PEER_PATIENCE = 20  # a peer is stopped after this many times our own time
-ZOO_STEPS = 300_000
+ZOO_FILE = Path(__file__).parents[1] / "examples" / "zoo_ppo.yml"
+ZOO_RECIPE = yaml.safe_load(ZOO_FILE.read_text(encoding="utf-8"))["TwoQueue-v0"]
 
 
 class Run(NamedTuple):
@@ -45,7 +48,7 @@ def measure() -> Iterator[Result]:
     torch.set_num_threads(1)  # the faster setting for both sides
     yield _scoring()
     yield _training("PPO's defaults", _default_ppo, steps=10**8, target=10)
-    yield _training("the Zoo recipe", _zoo_ppo, steps=ZOO_STEPS, target=0)
+    yield _training("the Zoo recipe", _zoo_ppo, steps=int(ZOO_RECIPE["n_timesteps"]), target=0)
 
 
 def _scoring() -> Result:
@@ -104,20 +107,20 @@ def _default_ppo(seed: int) -> PPO:
 
 
 def _zoo_ppo(seed: int) -> PPO:
-    """Return the agent that the Zoo builds from examples/zoo_ppo.yml."""
-    environments = make_vec_env(lambda: gym.make("TwoQueue-v0"), n_envs=32, seed=seed)
+    """Return the agent that the Zoo builds from its recipe, without installing the Zoo."""
+    ppo_options = ("n_steps", "batch_size", "n_epochs", "gamma", "gae_lambda", "ent_coef")
+    # The Zoo writes a rate that falls in a straight line to 0 as "lin_" and the first rate.
+    first_rate = float(ZOO_RECIPE["learning_rate"].removeprefix("lin_"))
+    environments = make_vec_env(
+        lambda: gym.make("TwoQueue-v0"), n_envs=ZOO_RECIPE["n_envs"], seed=seed
+    )
     return PPO(
-        "MlpPolicy",
-        VecNormalize(environments, gamma=MODEL.gamma),
-        learning_rate=lambda remaining: 0.002 * remaining,
-        n_steps=64,
-        batch_size=512,
-        n_epochs=4,
-        gamma=MODEL.gamma,
-        gae_lambda=0.7,
-        ent_coef=0.02,
-        policy_kwargs={"activation_fn": torch.nn.ReLU},
+        ZOO_RECIPE["policy"],
+        VecNormalize(environments, gamma=ZOO_RECIPE["gamma"]),
+        learning_rate=lambda remaining: first_rate * remaining,
+        policy_kwargs={"activation_fn": torch.nn.ReLU},  # the recipe gives this as source code
         seed=seed,
+        **{option: ZOO_RECIPE[option] for option in ppo_options},
     )
 
 
