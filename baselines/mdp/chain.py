@@ -11,8 +11,6 @@ from baselines.mdp.truncated import TruncatedMDP
 from baselines.policies.asking import Decisions
 from twoq_env.types import Floats
 
-_SMALL_SIZE = 300  # states; up to here, dense matrices are quicker than sparse ones and iterations
-
 
 class Chain:
     """One policy's discounted matrix P, which is the arrivals' matrix times `decision_matrix`.
@@ -22,15 +20,13 @@ class Chain:
     Attributes:
         decisions: The policy: for each decision state, an action or a row of probabilities.
         decision_matrix: (arrived state, next post-decision state), the chances that the refill
-            and the decision give.
+            and the decision give. It is dense on a small grid, and otherwise sparse.
         costs: (states,), c(u) plus the discounted mean cost of the next action.
-        is_small: Whether the matrices are dense.
     """
 
     def __init__(self, mdp: TruncatedMDP, decisions: Decisions) -> None:
         self.mdp = mdp
         self.decisions = decisions
-        self.is_small = mdp.layout.size <= _SMALL_SIZE
         self.decision_matrix = self._decision_matrix()
         self.costs = mdp.costs
         if mdp.action_costs is not None:
@@ -83,7 +79,7 @@ class Chain:
             columns = mdp.successors.T.ravel()
             row_starts = mdp.run_starts * mdp.model.n_queues
         size = mdp.layout.size
-        if not self.is_small:
+        if not mdp.is_small:
             return sparse.csr_array((chances, columns, row_starts), shape=(size, size))
         # The same matrix made dense, without the cost of making the sparse one.
         row_offsets = np.arange(0, size**2, size).repeat(np.diff(row_starts))

@@ -102,7 +102,7 @@ class LinearSystems:
 
     def _correction(self, residual: Floats, shrinkage: float, transposed: bool) -> Floats:
         """What to add to a solution, so that its residual shrinks by about this factor."""
-        if self.chain.is_small:
+        if self.chain.mdp.is_small:
             correction, _ = lapack.dgetrs(*self._factors, residual, trans=int(transposed))
             return np.asarray(correction)
         size = len(residual)

@@ -101,7 +101,7 @@ def policy_iteration(mdp: TruncatedMDP, known: Values | None) -> tuple[BoundedCo
 
         # Policy evaluation
         chain = systems.chain
-        if changed and has_backlogs and not chain.is_small:
+        if changed and has_backlogs and not mdp.is_small:
             for _ in range(_SWEEPS):
                 values = chain.costs + chain.expect(values)
         else:

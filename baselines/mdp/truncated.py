@@ -30,6 +30,8 @@ from twoq_env.dynamics import State
 from twoq_env.model import QueueModel
 from twoq_env.types import Floats
 
+_SMALL_SIZE = 300  # states; up to here, dense matrices are quicker than sparse ones and iterations
+
 # Work is counted in array entries visited. These weights come from timings.
 _CONVOLUTION_WORK = 4  # for each entry of a table, and each queue
 _CALL_WORK = 25_000  # Python's own cost for one table
@@ -74,6 +76,7 @@ class TruncatedMDP:
 
     Attributes:
         layout: The numbering of the post-decision states.
+        is_small: Whether the states are few enough for dense matrices.
         tail: The probability that is dropped at each end of a Poisson law.
         costs: (states,), c(u).
         holding: (states,), h · lengths. The opening has the start's.
@@ -91,6 +94,7 @@ class TruncatedMDP:
         self.model = model
         self.effort = effort
         self.layout = layout = Layout(model, limits)
+        self.is_small = layout.size <= _SMALL_SIZE
         self.tail = negligible_mass(model, effort.tolerance)
         self.work_done = 0.0
         self._arrivals: dict[int, TableArrivals] = {}
@@ -130,10 +134,16 @@ class TruncatedMDP:
 
     def expect(self, values: Floats) -> Floats:
         """By post-decision state, the discounted mean of values by arrived state."""
+        self.charge(self.step_work)
+        if self.is_small:
+            return self.arrival_matrix @ values
         return self._by_table(TableArrivals.expect, values)
 
     def advance(self, measure: Floats) -> Floats:
         """From a measure by post-decision state to the discounted one by arrived state."""
+        self.charge(self.step_work)
+        if self.is_small:
+            return measure @ self.arrival_matrix
         return self._by_table(TableArrivals.advance, measure)
 
     @cached_property
@@ -220,8 +230,7 @@ class TruncatedMDP:
     def _by_table(
         self, operation: Callable[[TableArrivals, Floats], Floats], vector: Floats
     ) -> Floats:
-        """Applies `expect` or `advance` to each table in a vector, and counts one step's work."""
-        self.charge(self.step_work)
+        """Applies `expect` or `advance` to each table in a vector."""
         result = vector.copy()  # the opening has no arrivals, and keeps its entry
         for table in self.layout.tables:
             part = vector[table.states].reshape(table.shape)
