@@ -141,6 +141,6 @@ class Dynamics:
 
         A free server allows every action, and a busy one only the queue that it is at.
         """
-        is_free = np.expand_dims(busy, -1) == 0
-        is_there = np.expand_dims(position, -1) == np.arange(len(self.setups))
+        is_free = np.asarray(busy)[..., None] == 0
+        is_there = np.asarray(position)[..., None] == np.arange(len(self.setups))
         return np.asarray(is_free | is_there)
