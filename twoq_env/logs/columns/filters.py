@@ -8,9 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from twoq_env.logs import dates
-from twoq_env.logs.columns.headings import (
-    column_called,
-)
+from twoq_env.logs.columns.headings import column_called
 from twoq_env.logs.options import name_key, quoted
 from twoq_env.logs.table import TextTable, most, value_as_text
 
