@@ -33,6 +33,10 @@ class State(NamedTuple):
     busy: Any = 0
     phase: Any = 0
 
+    def rows(self, which: Any) -> "State":
+        """Return some states of a batch that has an array for every field."""
+        return State(*(field[which] for field in self))
+
 
 class Dynamics:
     """A model's rules, with every default filled in. Get it as `model.dynamics`.

@@ -1,5 +1,8 @@
 """The baseline for hidden phases: infer the phase, and act on the floor's Q-values."""
 
+import logging
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
@@ -23,14 +26,12 @@ class Belief:
     It keeps each phase's probability by Bayes' rule, and takes the action whose optimal Q-value is
     least on average over them. This is known as QMDP. It has a memory, so `simulate` scores it.
 
-    Far from the usual lengths it uses extrapolated Q-values, and never solves again.
-
     Args:
         model: A system with hidden phases.
-        floor: `solve(model)`, if it is at hand.
+        floor: `solve(model)`, if it is at hand. Another model's is used too, after a warning.
 
     Raises:
-        InputError: The model has no hidden phases.
+        InputError: The model has no hidden phases, or the floor has another number of queues.
         TooLargeError: No floor is given, and the model is too large to solve.
     """
 
@@ -38,8 +39,22 @@ class Belief:
         self.view = View(model)
         if not self.view.hides_phase:
             raise InputError("Belief is for hidden phases; otherwise use solve(model).policy")
-        self._values = (floor or solve(model)).policy.values
+        self._floor = (floor or solve(model)).policy
         self._moves = sparse.csr_array(model.dynamics.transitions)
+        if self._floor.n_queues != model.n_queues:
+            raise InputError(
+                f"`floor` is for {self._floor.n_queues} queues, and the model has {model.n_queues}"
+            )
+        if self._floor.view != self.view.whole:
+            logging.getLogger("baselines").warning(
+                "Belief was given the floor of another model, and acts on that model's Q-values. "
+                "If that is not meant, leave out the floor."
+            )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_floor" not in state:  # earlier releases kept only the floor's values
+            state["_floor"] = solve(state.pop("_values").layout.model).policy
+        self.__dict__.update(state)
 
     def predict(
         self,
@@ -85,7 +100,7 @@ class Belief:
         # One supposed state for each pair of an environment and a phase that it may be in.
         rows, phases = (beliefs > _RULED_OUT).nonzero()
         supposed = State(seen.counts[rows], seen.position[rows], np.zeros_like(rows), phases)
-        q_values, _ = self._values.q_values(supposed)
+        q_values, _ = self._floor.look_up(supposed, wanted=True)
         weighted = q_values.T * beliefs[rows, phases]  # (actions, pairs)
         mean_q = [np.bincount(rows, of_action, len(beliefs)) for of_action in weighted]
         return np.asarray(np.argmin(mean_q, axis=0))

@@ -92,14 +92,14 @@ class OptimalPolicy(Rule):
             widen: Whether it may solve again, on a wider grid.
 
         Returns:
-            The Q-values, (states, actions), and a flag for each state: whether those that matter
-            come from a solved table. The rest are extrapolated.
+            The Q-values, (states, actions), and a flag for each state. It says that those which
+            matter come from a solved table, and that no other can be the lowest.
         """
-        q_values, solved = self.values.q_values(state)
+        q_values, lower_bounds, solved = self.values.q_values(state)
         if solved.all():
             return q_values, solved[:, 0]  # all True, one for each state
-        is_lowest = q_values.argmin(axis=1)[:, None] == np.arange(self.n_queues)
-        matters = is_lowest | wanted
+        lowest = q_values.min(axis=1, keepdims=True)
+        matters = (np.minimum(lower_bounds, q_values) <= lowest) | wanted
         unsolved = (matters & ~solved).any(axis=1)  # (states,)
 
         # Try the wider grids that are solved already, and then solve new ones.
@@ -112,9 +112,15 @@ class OptimalPolicy(Rule):
             wider = self._wider[n_tried]
             within_reach = (state.counts <= wider.reach).all(axis=1)
             rows = np.flatnonzero(unsolved & within_reach)
-            q_values[rows], _ = wider.q_values(State(*(each[rows] for each in state)))
+            q_values[rows] = wider.q_values(state.rows(rows)).estimates
             unsolved[rows] = False
             n_tried += 1
+
+        # Failing that, the first grid decides up to its limits: the error bound is for its actions.
+        limits = np.array(self.values.layout.limits, dtype=np.float64)
+        rows = np.flatnonzero(unsolved & (state.counts <= limits).all(axis=1))
+        if len(rows):
+            q_values[rows] = replace(self.values, reach=limits).q_values(state.rows(rows)).estimates
         return q_values, ~unsolved
 
     def _widen(self, lengths: Floats) -> bool:
@@ -149,7 +155,7 @@ class OptimalPolicy(Rule):
                 return True
         return False
 
-    @one_blas_thread
+    @one_blas_thread()
     def _solved_up_to(self, reach: Floats) -> Values:
         """Values with this reach. The grid is sized beforehand, so a refusal costs nothing."""
         near = self.values
@@ -264,7 +270,7 @@ def solve(model: QueueModel, *, tolerance: float = 1e-6) -> Solution:
     return solve_within(checked_model(model), effort_for(tolerance))
 
 
-@one_blas_thread
+@one_blas_thread()
 def solve_within(model: QueueModel, effort: Effort) -> Solution:
     """`solve`, with other limits on memory and time."""
     bounded, values = optimal_values(model, limits_for_optimum(model, effort), effort)

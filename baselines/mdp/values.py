@@ -1,7 +1,7 @@
 """Q-values at any state: read from solved tables, and extrapolated beyond them."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import exprel
@@ -17,9 +17,23 @@ from twoq_env.types import Flags, Floats
 # How far the values are trusted, as a share of the way from a queue's mean length to its limit.
 # The tests compare them with brute force out to there.
 _REACH = 1 / 2
-_REACH_WITH_CAPACITY = 1 / 3  # a backlog lingers, and so feels the limit from further away
+_SHORT_REACH = 1 / 3  # behind a capacity or a busy server, a queue feels its limit sooner
 _LEAST_VISITS = 1e-9  # avoids 0 / 0 in the mean length of a queue that is always empty
 _LEAST_SPARE_TIME = 1e-12  # in place of 1 − load, when the server is overloaded
+
+
+class QValues(NamedTuple):
+    """The Q-values of a batch of states. Each array is (states, actions).
+
+    Attributes:
+        estimates: The best guess, which can be too high or too low where it is extrapolated.
+        lower_bounds: The true Q-value is no lower. Only these may rule an action out.
+        solved: Whether the estimate needed no extrapolation.
+    """
+
+    estimates: Floats
+    lower_bounds: Floats
+    solved: Flags
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +58,8 @@ class Values:
     @classmethod
     def of(cls, mdp: TruncatedMDP, table: Floats, visits: Floats) -> "Values":
         """The values of a policy on this grid, with a reach that suits its visits."""
-        share = _REACH if mdp.model.dynamics.empties else _REACH_WITH_CAPACITY
+        dynamics = mdp.model.dynamics
+        share = _REACH if dynamics.empties and dynamics.immediate else _SHORT_REACH
         reach = []
         for queue, limit in enumerate(mdp.layout.limits):
             lengths = mdp.layout.lengths_of(queue)
@@ -55,7 +70,7 @@ class Values:
             reach.append(min(max(1, trusted), limit))
         return cls(mdp.layout, table, np.array(reach, dtype=np.float64), mdp.tail)
 
-    def q_values(self, state: State) -> tuple[Floats, Flags]:
+    def q_values(self, state: State) -> QValues:
         """The Q-values of a batch of states.
 
         They are read at the lengths cut down to the reach. The cost of any further customers is
@@ -63,9 +78,6 @@ class Values:
 
         Args:
             state: The batch, with an array for every field.
-
-        Returns:
-            The Q-values, and whether each needed no extrapolation. Both are (states, actions).
         """
         near = np.minimum(state.counts, self.reach)
         q_values = self.on_grid(list(near.T), state.position, state.phase).T
@@ -81,12 +93,16 @@ class Values:
 
         solved = np.ones(q_values.shape, dtype=np.bool_)
         far_rows = np.flatnonzero((near < state.counts).any(axis=1))
-        if len(far_rows):
-            far = State(*(field[far_rows] for field in state))
-            for action in range(q_values.shape[1]):
-                extra_cost, solved[far_rows, action] = self._beyond_reach(far, action)
-                q_values[far_rows, action] += extra_cost
-        return q_values, solved
+        if len(far_rows) == 0:
+            return QValues(q_values, q_values, solved)
+        far = state.rows(far_rows)
+        lower_bounds = q_values.copy()
+        for action in range(q_values.shape[1]):
+            extra = self._beyond_reach(far, action)
+            q_values[far_rows, action] += extra.estimates
+            lower_bounds[far_rows, action] += extra.lower_bounds
+            solved[far_rows, action] = extra.solved
+        return QValues(q_values, lower_bounds, solved)
 
     def on_grid(self, lengths: Columns, position: Any, phase: Any) -> Floats:
         """A free server's Q-values, (actions, *states). Lengths stop at the limits."""
@@ -125,10 +141,15 @@ class Values:
         arrivals = TableArrivals(layout.model, periods, layout.limits, self.tail)
         return arrivals.costs(layout.full_shape) + arrivals.expect(after)
 
-    def _beyond_reach(self, state: State, action: int) -> tuple[Floats, Flags]:
-        """What the customers beyond the reach add to a Q-value, and whether that is exact.
+    def _beyond_reach(self, state: State, action: int) -> QValues:
+        """What the customers beyond the reach add to one action's Q-value, by state.
 
-        It is exact if this action's service takes them all. Those who stay are priced as a fluid.
+        It is exact if this action's service is sure to take them all. The estimate prices those who
+        stay as a fluid.
+
+        For the lower bound, let a system without these customers copy the optimal actions of the
+        one with them. Its queues are never longer, and it saves at least their wait until the first
+        moment at which their queue could be served.
         """
         model = self.layout.model
         dynamics = model.dynamics
@@ -147,8 +168,12 @@ class Values:
         # Those who stay are served after the customers within the reach.
         delay = periods_until_free + near @ clearing_times(model)
         staying_cost = _fluid_cost(model, staying, queue, delay)
-        is_exact = ~staying.any(axis=1)
-        return leaving_cost + staying_cost, is_exact
+        needs_setup = queue[:, None] != np.arange(model.n_queues)
+        shortest_waits = periods_until_free[:, None] + needs_setup * dynamics.setups
+        least_staying_cost = (staying * annuity(model.gamma, shortest_waits)) @ model.unit_costs
+        # With a capacity, arrivals during a set-up can fill the service.
+        is_exact = ~staying.any(axis=1) & (dynamics.empties | (wait == 0))
+        return QValues(leaving_cost + staying_cost, leaving_cost + least_staying_cost, is_exact)
 
 
 def clearing_times(model: QueueModel) -> Floats:

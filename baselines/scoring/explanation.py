@@ -22,7 +22,7 @@ from baselines.mdp.chain import Chain
 from baselines.mdp.layout import Layout
 from baselines.mdp.limits import is_large_enough, on_growing_grids, usual_limits, with_room_for
 from baselines.mdp.linear_systems import RESIDUAL_ROUNDING, LinearSystems
-from baselines.mdp.optimum import solve_within
+from baselines.mdp.optimum import OptimalPolicy, solve_within
 from baselines.mdp.policy_iteration import optimal_values
 from baselines.mdp.truncated import TruncatedMDP
 from baselines.mdp.values import Values
@@ -141,25 +141,24 @@ def explain(model: QueueModel, policy: Policy, *, tolerance: float = 1e-6) -> Ex
             "evaluate(model, policy, blind=True) for its cost"
         ) from None
     _first_limits(model, effort)  # refuses what is too large before the optimum is worked out
-    return explain_within(asker, solve_within(model, effort).policy.values, effort)
+    return explain_within(asker, solve_within(model, effort).policy, effort)
 
 
-@one_blas_thread
-def explain_within(asker: Asker, optimum: Values, effort: Effort) -> Explanation:
-    """`explain`, with the optimal values at hand and other limits on memory and time."""
+@one_blas_thread()
+def explain_within(asker: Asker, optimum: OptimalPolicy, effort: Effort) -> Explanation:
+    """`explain`, with the optimal policy at hand and other limits on memory and time."""
     view = asker.view
     model = view.model
-    limits = np.maximum(_first_limits(model, effort), optimum.layout.limits).tolist()
+    limits = np.maximum(_first_limits(model, effort), optimum.values.layout.limits).tolist()
     bounded, systems = _on_a_grid_for_the_rows(asker, _with_headroom(model, limits), effort)
     chain = systems.chain
     mdp = chain.mdp
     mdp.effort = effort  # a runaway policy's smaller share was only for finding the grid
     check_busy_size(mdp.layout, effort)
-    values = Values.of(mdp, _policy_values(systems, optimum), bounded.visits)
+    values = Values.of(mdp, _policy_values(systems, optimum.values), bounded.visits)
     decisions = _decisions(chain, bounded.visits, values)
-    optimum = _covering(optimum, decisions, effort)
 
-    parts = [_as_observed(view, decisions, optimum)]
+    parts = [_as_observed(view, decisions, _regrets(view, optimum, decisions, effort))]
     if not model.dynamics.immediate:
         choices = decisions.visits[:, None] * decisions.chances
         busy = busy_states(asker, mdp, bounded.visits, values, decisions.state, choices)
@@ -278,6 +277,18 @@ def _decisions(chain: Chain, visits: Floats, values: Values) -> _Decisions:
     )
 
 
+def _regrets(view: View, optimum: OptimalPolicy, decisions: _Decisions, effort: Effort) -> Floats:
+    """By (decision state, action), how far the optimal Q-value lies above the state's lowest."""
+    # With hidden phases the best action is the best on average, so every Q-value matters.
+    wanted = (decisions.chances > 0) | view.hides_phase
+    q_values, solved = optimum.look_up(decisions.state, wanted)
+    if not solved.all():  # the policy's own solves are kept short, and this one need not be
+        far = decisions.state.rows(~solved)
+        values = _covering(optimum.values, decisions, effort)
+        q_values[~solved] = values.on_grid(list(far.counts.T), far.position, far.phase).T
+    return np.asarray(q_values - q_values.min(axis=1, keepdims=True))
+
+
 def _covering(optimum: Values, decisions: _Decisions, effort: Effort) -> Values:
     """The optimal values, solved again on a larger grid if the policy goes beyond their limits."""
     lengths = decisions.state.counts
@@ -289,12 +300,9 @@ def _covering(optimum: Values, decisions: _Decisions, effort: Effort) -> Values:
     return wider
 
 
-def _as_observed(view: View, decisions: _Decisions, optimum: Values) -> _Rows:
+def _as_observed(view: View, decisions: _Decisions, regrets: Floats) -> _Rows:
     """One row for each observation. States that look alike are merged, weighted by their visits."""
     state = decisions.state
-    optimal_q = optimum.on_grid(list(state.counts.T), state.position, state.phase)
-    regrets = (optimal_q - optimal_q.min(axis=0)).T
-
     shown_position = state.position * view.model.dynamics.timed
     shown_phase = state.phase * (not view.hides_phase)
     looks = np.column_stack([state.counts.astype(np.int64), shown_position, shown_phase])

@@ -18,6 +18,7 @@ from baselines.mdp.limits import MAX_GAMMA
 from baselines.mdp.optimum import Solution, solve_within
 from baselines.policies.asking import Asker, NeedsSimulationError, Policy
 from baselines.policies.heuristics import RULES
+from baselines.policies.hidden_memory import count_use
 from baselines.policies.timetable import Timetable, round_robin
 from baselines.scoring.evaluation import evaluate_within
 from baselines.scoring.explanation import Explanation, explain_within
@@ -142,6 +143,11 @@ class Yardstick:
         return {"optimal": self.solution.policy, **self._timetables, **self._heuristics}
 
     @cached_property
+    def round_robin(self) -> Timetable:
+        """Each queue in turn, begun where that is cheapest."""
+        return cheapest_rotation(self.model, round_robin(self.model))
+
+    @cached_property
     def reference(self) -> str:
         """The name of the baseline that gaps are taken to."""
         if self.view.blind:
@@ -178,6 +184,7 @@ class Yardstick:
             quick: Settle for a relative error of 1e-4, or for a short simulation.
             reference: The baseline to take the gap to, if not the yardstick's own.
         """
+        count_use(policy)  # its learner may have played it, so any memory is not fresh
         reference = reference or self.reference
         effort = _QUICK_EFFORT if quick else self._effort
         episodes = min(_QUICK_EPISODES, self.episodes) if quick else self.episodes
@@ -194,7 +201,7 @@ class Yardstick:
             return None
         effort = replace(self._effort, max_work=_EXPLANATION_SHARE * self._effort.max_work)
         try:
-            return explain_within(Asker(policy, self.view), self.solution.policy.values, effort)
+            return explain_within(Asker(policy, self.view), self.solution.policy, effort)
         except (TooLargeError, NeedsSimulationError):
             return None
 
@@ -227,7 +234,7 @@ class Yardstick:
     @cached_property
     def _heuristics(self) -> dict[str, Policy]:
         model = self.model
-        found: dict[str, Policy] = {"round-robin": cheapest_rotation(model, round_robin(model))}
+        found: dict[str, Policy] = {"round-robin": self.round_robin}
         if not self.view.blind:
             found |= {name: rule(model) for name, rule in RULES.items() if rule.applies(model)}
         if self.solution is not None and self.view.hides_phase:
@@ -293,8 +300,8 @@ class Yardstick:
     def _with_timetable(self, row: Row, policy: Policy, effort: Effort) -> Row:
         """Add the timetable that the policy is, or that it settles into if it is blind."""
         if isinstance(policy, Timetable):
-            is_baseline = policy is self.policies.get(row.name)
-            proven = is_baseline and isinstance(policy, BestTimetable) and policy.proven
+            is_proven = isinstance(policy, BestTimetable) and policy.proven
+            proven = is_proven and policy is self.policies.get(row.name)  # for this very model
             return replace(row, timetable=Timetable(policy.cycle, policy.lead_in), proven=proven)
         if self.view.blind:
             with suppress(TooLargeError, NeedsSimulationError):

@@ -180,7 +180,6 @@ def _answers(policy: Policy, model: QueueModel, lengths: Ints, positions: Ints) 
     if not isinstance(policy, OptimalPolicy):
         view = View(model)
         return Asker(policy, view).at(view.observe(states)).astype(np.int64)
-    # Its values are extrapolated: the policy itself would solve again for each larger burst.
-    q_values, _ = policy.values.q_values(states)
+    q_values, _ = policy.look_up(states)
     is_least = q_values <= q_values.min(axis=1, keepdims=True) * (1 + _TIE)
     return np.asarray(is_least.argmax(axis=1))  # of equals, the first

@@ -102,7 +102,7 @@ def test_even_the_rarest_row_has_the_right_q_values(fields, policy, brute_force)
 def test_a_grid_too_small_for_the_rarest_rows_says_so(caplog, monkeypatch):
     model = QueueModel((1, 2), 0.8)
     asker = Asker(longest, View(model))
-    optimum = solve(model).policy.values
+    optimum = solve(model).policy
     whole = explain_within(asker, optimum, Effort())
     assert not caplog.records
     monkeypatch.setattr(explanation, "_ROW_WEIGHT", 1e30)  # so that no grid in reach will do
