@@ -1,6 +1,8 @@
 """Makes an agent take raw observations and return queue numbers, as every policy must."""
 
 import inspect
+from contextlib import suppress
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,11 +18,14 @@ from twoq_env.errors import InputError
 from twoq_env.types import Observations
 from twoq_env.view import View
 
+_KEYWORDS = ("state", "episode_start", "deterministic")  # of Stable-Baselines3's `predict`
+
 
 def adapted(policy: Any, view: View) -> Any:
     """Return the policy as a function, or as an object with Stable-Baselines3's `predict`.
 
-    Either takes the view's raw observations, and returns the queues to serve.
+    Either takes the view's raw observations, and returns the queues to serve. That `predict` takes
+    `state`, `episode_start` and `deterministic`, even if the policy's own lacks some.
 
     Raises:
         InputError: If it is an agent or a network that cannot be scored on this view.
@@ -31,7 +36,13 @@ def adapted(policy: Any, view: View) -> Any:
         return Adapter(policy, view)
     if _takes_only_observations(policy.predict):
         return lambda observations: _predict_plainly(policy, observations)
-    return policy
+    return SimpleNamespace(predict=_with_all_keywords(policy.predict))
+
+
+def hears_episode_starts(policy: Any) -> bool:
+    """Return whether the policy has a `predict` that can be told to forget its memory."""
+    predict = getattr(policy, "predict", None)
+    return predict is not None and (_takes(predict, "episode_start") or _takes(predict, "state"))
 
 
 class Adapter:
@@ -50,6 +61,7 @@ class Adapter:
         self._agent = agent
         self._view = view
         self._is_predict_plain = _takes_only_observations(agent.predict)
+        self._predict = _with_all_keywords(agent.predict)
         self._uses_masks = "action_masks" in inspect.signature(agent.predict).parameters
         self._environment: TrainingEnvironment | None = None
         self._normalisers = [] if normaliser is None else [normaliser]
@@ -84,7 +96,7 @@ class Adapter:
         if self._is_predict_plain:
             answer = (_predict_plainly(self._agent, seen, keywords.get("action_masks")), None)
         else:
-            answer = self._agent.predict(seen, **keywords)
+            answer = self._predict(seen, **keywords)
         if queues is None:
             return answer
         actions, memory = answer
@@ -184,14 +196,37 @@ class Adapter:
 
 
 def _takes_only_observations(predict: Any) -> bool:
-    """Return whether `predict` lacks Stable-Baselines3's `deterministic`, as d3rlpy's does."""
+    """Return whether `predict` has none of Stable-Baselines3's keywords, as d3rlpy's has none."""
+    return not any(_takes(predict, name) for name in _KEYWORDS)
+
+
+def _takes(predict: Any, keyword: str) -> bool:
+    """Return whether it takes the keyword besides the observations, which it may call `state`."""
     try:
-        inspect.signature(predict).bind_partial(deterministic=True)
+        inspect.signature(predict).bind_partial(None, **{keyword: None})
     except TypeError:
-        return True
+        return False
     except ValueError:  # compiled code may have no signature
         pass
-    return False
+    return True
+
+
+def _with_all_keywords(predict: Any) -> Any:
+    """Return `predict`, made to ignore those of Stable-Baselines3's keywords that it lacks."""
+    unknown = [name for name in _KEYWORDS if not _takes(predict, name)]
+    first_state = None  # one with a default of its own, such as 0, begins from that
+    with suppress(ValueError, KeyError):
+        default = inspect.signature(predict).parameters["state"].default
+        first_state = None if default is inspect.Parameter.empty else default
+
+    def completed(observations: Any, **keywords: Any) -> Any:
+        if keywords.get("state") is None:
+            keywords["state"] = first_state
+        for name in unknown:
+            keywords.pop(name, None)
+        return predict(observations, **keywords)
+
+    return completed
 
 
 def _predict_plainly(agent: Any, observations: Any, masks: Any = None) -> Any:

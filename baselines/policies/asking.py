@@ -11,10 +11,12 @@ from typing import Any, Protocol, cast
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from baselines.agents.adapter import adapted
+from baselines.agents.adapter import adapted, hears_episode_starts
 from baselines.agents.networks import trial_observations, without_tensor
-from baselines.policies import batch_dependence
+from baselines.agents.notes import say_once
+from baselines.policies import batch_dependence, hidden_memory
 from baselines.policies.batch_dependence import BatchDependenceError
+from baselines.policies.hidden_memory import HiddenMemoryError
 from baselines.policies.timetable import Timetable
 from twoq_env.errors import InputError
 from twoq_env.types import Flags, Floats, Ints, Observations
@@ -27,9 +29,16 @@ _BATCH_SIZE = 8192  # small enough that a network's layers stay in the cache
 # So many states, asked so often, catch a policy that picks at random once in a thousand times.
 _PROBE_STATES = 512
 _PROBE_REPEATS = 6
+# A memory may show only after many questions, as a timetable's clock does. These are small ones.
+_SLOW_PROBE_STATES = 8
+_SLOW_PROBE_REPEATS = 64
 _BATCH_CHECKS = 2  # exact scoring first probes its whole grid, and then the most visited states
 _SAME_PROBABILITY = 1e-5  # two answers this close are the same answer
 _SUM_TOLERANCE = 1e-4  # how far from 1 a row of probabilities may sum
+_SHOWN_AGES = (
+    "This policy reads queue lengths, and `blind=True` shows it the queues' ages in their place. "
+    "If that is not meant, score it without."
+)
 
 
 class NeedsSimulationError(InputError):
@@ -56,7 +65,7 @@ class Asker:
     """Asks a policy about batches of observations, and checks each answer.
 
     Exact scoring calls `at` and `refuse_sampling`. A simulation calls `in_episode` in each
-    period, and `refuse_batch_dependence` at the end.
+    period, and `check_episodes` at the end.
 
     Args:
         policy: The policy. An agent is shown what it saw in training; see `baselines.agents`.
@@ -76,16 +85,26 @@ class Asker:
         own_view = getattr(policy, "view", None)
         if isinstance(own_view, View):
             _check_columns(own_view, view)
+            if view.blind and not own_view.blind:
+                say_once(policy, _SHOWN_AGES)
 
         self.view = view
         self._policy = adapted(policy, view)
         self._n_queues = view.model.n_queues
         # This package's own rules treat each row by itself, so they skip the batch check.
         self._built_in = own_view is not None and type(policy).__module__.startswith("baselines.")
+        self._can_be_reset = hears_episode_starts(policy)
+        self._uses = hidden_memory.count_use(policy)
         self._memory: object = None  # the state that `predict` last returned
+        self._batch_size = 0  # of the episodes under way, if there are any
         self._batch_checks_left = _BATCH_CHECKS
         self._periods = 0
-        self._history: list[tuple[Observations, Decisions]] = []  # of a few of those periods
+        self._history: list[tuple[Observations, Floats]] = []  # of a few of those periods
+
+    def reset(self) -> None:
+        """Make the next question the first of new episodes. So is one of another batch size."""
+        self._memory = None
+        self._batch_size = 0
 
     def at(self, observations: Observations) -> Decisions:
         """Return the decisions at these states, for exact scoring.
@@ -116,16 +135,11 @@ class Asker:
             BatchDependenceError: If its answers depend on the rest of the batch.
         """
         probe = observations[np.linspace(0, len(observations) - 1, _PROBE_STATES).astype(int)]
-        first = self._ask_without_memory(probe.copy())
-        for repeat in range(_PROBE_REPEATS):
-            if repeat == 1 and not self._built_in:
-                self._ask_without_memory(probe[::-1].copy())  # gives a hidden memory another past
-            if not _same(self._ask_without_memory(probe.copy()), first):
-                raise NeedsSimulationError(
-                    "the policy gave two different answers for one state; return (n, queues) "
-                    "probabilities in place of sampled actions, call eval() on a network with "
-                    "dropout, or use a Timetable or simulate"
-                )
+        self._refuse_if_unsteady(probe, _PROBE_REPEATS)
+        is_first_probe = self._batch_checks_left == _BATCH_CHECKS
+        if is_first_probe and not self._built_in:
+            few = probe[:: _PROBE_STATES // _SLOW_PROBE_STATES]
+            self._refuse_if_unsteady(few, _SLOW_PROBE_REPEATS)
         if self._batch_checks_left:
             self._batch_checks_left -= 1
             self._refuse_if_batched(probe, min(len(observations), _BATCH_SIZE))
@@ -135,23 +149,54 @@ class Asker:
         self._periods += 1
         if self._built_in or self._periods.bit_count() > 1:
             return self._ask(observations)
-        # Periods 1, 2, 4, 8 and so on are kept for `refuse_batch_dependence`.
+        # Periods 1, 2, 4, 8 and so on are kept for `check_episodes`.
         asked = observations.copy()
-        decisions = self._ask(observations)
-        self._history.append((asked, decisions.copy()))
+        decisions = self._ask_for_a_score(observations)
+        self._history.append((asked, as_probabilities(decisions, self._n_queues).copy()))
         return decisions
 
-    def refuse_batch_dependence(self) -> None:
-        """Refuse the policy that played the episodes, if it let them affect each other.
+    def check_episodes(self, more_to_come: bool) -> None:
+        """Refuse the policy that played the episodes, if their costs are not its own.
 
         Call this after the last period. It asks further questions, which would otherwise change
         the episodes of a policy with a memory or a random generator of its own.
 
+        Args:
+            more_to_come: Whether the estimate will take in another batch of episodes.
+
         Raises:
             BatchDependenceError: If its answers depend on the rest of the batch.
+            HiddenMemoryError: If it remembers other episodes, or would in those to come.
         """
         if not self._history:
             return
+        self._refuse_batch_dependence()
+        if more_to_come or not self._uses.began_afresh(self._history):
+            self._refuse_hidden_memory()
+
+    def _refuse_if_unsteady(self, probe: Observations, repeats: int) -> None:
+        first = self._ask_without_memory(probe.copy())
+        for repeat in range(repeats):
+            if repeat == 1 and not self._built_in:
+                self._ask_without_memory(probe[::-1].copy())  # gives a hidden memory another past
+            if not _same(self._ask_without_memory(probe.copy()), first):
+                raise NeedsSimulationError(
+                    "the policy gave two different answers for one state; return (n, queues) "
+                    "probabilities in place of sampled actions, call eval() on a network with "
+                    "dropout, or use a Timetable or simulate"
+                )
+
+    def _refuse_hidden_memory(self) -> None:
+        def afresh(observations: Observations) -> Floats:
+            self.reset()
+            return self._chances(observations)
+
+        # After a reset, a policy that obeys it is in period 1, whatever it is shown.
+        history = self._history[:1] if self._can_be_reset else self._history
+        if hidden_memory.remembers(afresh, history):
+            raise HiddenMemoryError
+
+    def _refuse_batch_dependence(self) -> None:
         batches = [observations for observations, _ in self._history]
         step = max(1, len(batches) * len(batches[-1]) // _PROBE_STATES)
         states = np.concatenate(batches)[::step]
@@ -187,38 +232,73 @@ class Asker:
         """Return whether the policy still answers the kept periods as it did at the time."""
         if self._memory is not None:
             return False
-        for observations, decisions in self._history:
+        for observations, chances in self._history:
             again = batch_dependence.answers_or_none(self._chances, observations)
-            if again is None or not _same(again, as_probabilities(decisions, self._n_queues)):
+            if again is None or not _same(again, chances):
                 return False
         return True
 
     def _chances(self, observations: Observations) -> Floats:
         return as_probabilities(self._ask(observations), self._n_queues)
 
+    def _ask_for_a_score(self, observations: Observations) -> Decisions:
+        """Ask, and say so if the policy fails only because the batch has another size."""
+        earlier = self._uses.last_batch
+        try:
+            return self._ask(observations)
+        except InputError:
+            raise
+        except Exception as error:
+            if earlier is not None and self._fails_on_resizing(earlier, len(observations)):
+                raise HiddenMemoryError(
+                    f"this policy fails when its batch goes from {len(earlier):,} observations to "
+                    f"{len(observations):,} ({error!r}); if it keeps a memory, "
+                    f"{hidden_memory.USE_PREDICT}"
+                ) from error
+            raise
+
     def _ask_without_memory(self, observations: Observations) -> Decisions:
-        decisions = self._ask(observations)
+        decisions = self._ask_for_a_score(observations)
         if self._memory is not None:
-            self._memory = None
+            self.reset()
             raise NeedsSimulationError(
                 "this policy keeps a memory, and exact scoring needs a stationary one or a "
                 "Timetable; use simulate"
             )
         return decisions
 
+    def _fails_on_resizing(self, answered: Observations, size: int) -> bool:
+        """Return whether states that it has answered make it fail, as the batch's size changes."""
+        if size in (1, len(answered)):  # many a policy without a memory fails on a single row
+            return False
+        resized = np.resize(answered, (size, answered.shape[1]))
+        return any(
+            batch_dependence.answers_or_none(self._chances, batch) is None
+            for batch in (resized, answered)
+        )
+
     def _ask(self, observations: Observations) -> Decisions:
         n = len(observations)
-        if not hasattr(self._policy, "predict"):
-            return _checked(self._policy(observations), n, self._n_queues)
+        begins = n != self._batch_size
+        if hasattr(self._policy, "predict"):
+            answer = self._predict(observations, begins)
+        else:
+            answer = self._policy(observations)
+        self._batch_size = n
+        self._uses.last_batch = observations
+        return _checked(answer, n, self._n_queues)
 
-        keywords: dict[str, Any] = {"deterministic": True}
-        if self._memory is not None:
-            keywords["state"] = self._memory
-            keywords["episode_start"] = np.zeros(n, dtype=np.bool_)
-        answer = self._policy.predict(observations, **keywords)
+    def _predict(self, observations: Observations, begins: bool) -> Any:
+        """Call `predict` as Stable-Baselines3's `evaluate_policy` does, and keep its state."""
+        answer = self._policy.predict(
+            observations,
+            state=None if begins else self._memory,
+            episode_start=np.full(len(observations), begins),
+            deterministic=True,
+        )
         if isinstance(answer, tuple) and len(answer) == 2:
             answer, self._memory = answer
-        return _checked(answer, n, self._n_queues)
+        return answer
 
 
 def clipped(policy: Policy, view: View) -> Policy:

@@ -112,13 +112,14 @@ class Timetable:
     def predict(
         self,
         observation: ArrayLike,
-        state: tuple[Ints, ...] | None = None,
+        state: tuple[np.ndarray, ...] | None = None,
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
-    ) -> tuple[Ints, tuple[Ints, ...]]:
+    ) -> tuple[Ints, tuple[np.ndarray, ...]]:
         """Give the next service, as a recurrent Stable-Baselines3 policy would.
 
-        While the observation shows a busy server, it repeats its last order.
+        While the observation shows a busy server, it repeats its last order. Only a first service
+        of queue 0 can be too early to tell, and the server then ignores one other order.
 
         Args:
             observation: One observation, or a batch of them.
@@ -135,14 +136,16 @@ class Timetable:
         begins = np.full(seen.shape[:-1], state is None)
         if episode_start is not None:
             begins |= np.reshape(episode_start, begins.shape).astype(np.bool_)
-        if state is not None:
-            orders_given = np.where(begins, 0, state[0])
-            if len(state) > 1:  # a state from the first release holds only the count
-                n_queues = np.where(begins, _NO_SERVER, state[1])
+        # The states of earlier releases have only the first one or two of these parts.
+        parts = [orders_given, n_queues, np.zeros_like(seen)]
+        parts[: len(state or ())] = state or ()
+        orders_given, n_queues, last_seen = parts
+        orders_given = np.where(begins, 0, orders_given)
+        n_queues = np.where(begins, _NO_SERVER, n_queues)
 
-        n_queues, busy = self._find_server(seen, orders_given, n_queues, begins)
+        orders_given, n_queues, busy = self._find_server(seen, last_seen, orders_given, n_queues)
         service = orders_given - busy
-        return self.actions(service), (service + 1, n_queues)
+        return self.actions(service), (service + 1, n_queues, seen.copy())
 
     def describe(self, names: Sequence[str] | None = None) -> str:
         """Write the timetable briefly, for the cell of a table.
@@ -166,27 +169,43 @@ class Timetable:
         return f"first {brief(self.lead_in)}; then {cycle}" if self.lead_in else cycle
 
     def _find_server(
-        self, seen: np.ndarray, orders_given: Ints, n_queues: Ints, begins: Flags
-    ) -> tuple[Ints, Flags]:
+        self, seen: np.ndarray, last_seen: np.ndarray, orders_given: Ints, n_queues: Ints
+    ) -> tuple[Ints, Ints, Flags]:
         """Work out, for each environment, which columns show the server and whether it is busy.
 
         A timetable does not know its model. With n queues and a server, an observation holds n
-        lengths, n columns for the position, and then the busy periods. So n is guessed from an
-        episode's first observation, which shows a free server at queue 0. The guess is dropped
-        if those columns ever disagree with the timetable's own orders.
+        lengths, n columns for the position, and then the busy periods. Those columns could also be
+        the lengths of further queues, which the timetable never serves. But such lengths never
+        fall. So n is believed only once the position has moved as ordered, or the busy periods
+        have counted down.
+
+        Returns:
+            The orders that were carried out, n or `_NO_SERVER`, and whether the server is busy.
         """
-        last_order = self.actions(np.maximum(orders_given - 1, 0))
-        position = np.where(orders_given > 0, last_order, 0)
-        busy = np.zeros(begins.shape, np.bool_)
+        busy = np.zeros(orders_given.shape, np.bool_)
         fewest = max(2, 1 + max(self.lead_in + self.cycle))
         most = (seen.shape[-1] - 1) // 2
         for n in range(fewest, most + 1):
-            shows_position = (seen[..., n : 2 * n] == np.eye(n)[position]).all(axis=-1)
-            shows_free = seen[..., 2 * n] == 0
-            n_queues = np.where(begins & shows_position & shows_free, n, n_queues)
-            n_queues = np.where((n_queues == n) & ~shows_position, _NO_SERVER, n_queues)
-            busy |= (n_queues == n) & ~shows_free
-        return n_queues, busy
+            is_open = (n_queues == _NO_SERVER) & (orders_given > 0)
+            was_at_start = is_open & _shows_position(last_seen, n, 0)
+            counts_down = seen[..., 2 * n] == last_seen[..., 2 * n] - 1
+            was_ignored = was_at_start & counts_down & _shows_position(seen, n, 0)
+            orders_given = orders_given - was_ignored
+
+            last_order = self.actions(np.maximum(orders_given - 1, 0))
+            is_there = _shows_position(seen, n, last_order)
+            has_moved = was_at_start & is_there & (last_order != 0)
+            n_queues = np.where(was_ignored | has_moved, n, n_queues)
+            # The columns of a phase can pass for a moving server, but not for long.
+            n_queues = np.where((n_queues == n) & ~is_there, _NO_SERVER, n_queues)
+            busy |= (n_queues == n) & (seen[..., 2 * n] != 0)
+        return orders_given, n_queues, busy
+
+
+def _shows_position(seen: np.ndarray, n_queues: int, position: Ints | int) -> Flags:
+    """Whether the columns after so many lengths hold this position, one-hot."""
+    columns = seen[..., n_queues : 2 * n_queues]
+    return np.asarray((columns == np.eye(n_queues)[position]).all(axis=-1))
 
 
 def round_robin(model: QueueModel) -> Timetable:

@@ -73,6 +73,6 @@ class Episodes:
         """Runs one period of each episode."""
         self._environments.step(actions)
 
-    def refuse_batch_dependence(self) -> None:
-        """After the last period, refuses a policy that let the episodes affect each other."""
-        self._asker.refuse_batch_dependence()
+    def check_policy(self, more_to_come: bool) -> None:
+        """After the last period, refuses a policy that lets episodes affect each other."""
+        self._asker.check_episodes(more_to_come)

@@ -65,7 +65,8 @@ def simulate(
 
     Args:
         model: The system.
-        policy: Any that `evaluate` takes. It may also keep a memory, or sample its actions.
+        policy: Any that `evaluate` takes. It may also sample its actions, or keep a memory behind
+            a `predict` that is called as Stable-Baselines3's `evaluate_policy` calls it.
         episodes: How many to run. Each lasts until the rest is below 1e-6 of the cost.
         seed: The same seed and number of episodes give every policy the same arrivals, so their
             `samples` can be compared in pairs.
@@ -80,8 +81,8 @@ def simulate(
         The estimate, its 95% interval, and the samples.
 
     Raises:
-        InputError: The policy's answers are no actions or depend on the rest of the batch, or the
-            episodes would take more than 10 billion steps.
+        InputError: The policy's answers are no actions or depend on the rest of the batch or on
+            earlier episodes, or the episodes would take more than 10 billion steps.
 
     Example:
         >>> from baselines import Timetable
@@ -113,12 +114,10 @@ def simulate(
             batch.step(actions)
         costs[own] = batch.costs
         if first == 0:
-            largest_batch = batch
-    # Only now, as its extra questions could disturb a policy's own memory or generator.
-    largest_batch.refuse_batch_dependence()
+            batch.check_policy(more_to_come=episodes > _BATCH_SIZE)
 
     # How much an episode that was not drawn could add, by a rare event or by a rare mistake.
-    count = len(largest_batch.costs)
+    count = min(episodes, _BATCH_SIZE)
     event = rare_excess(view, policy, costs, count, periods, seeds.spawn(1)[0])
     mistake = 0.0
     is_optimal = optimum is not None and policy is optimum.policy
