@@ -16,7 +16,7 @@ from twoq_env.errors import InputError
 from twoq_env.model import QueueModel
 from twoq_env.older_pickles import ReadsOlderPickles
 from twoq_env.poisson import Counts, Laws, RandomBits, draw_poisson, poisson_law
-from twoq_env.types import Ints
+from twoq_env.types import Flags, Ints
 
 # Arrivals are drawn ahead in blocks: large enough to spread the overhead, and still in cache.
 _BLOCK_DRAWS = 2**15  # for each queue
@@ -51,6 +51,16 @@ class Arrivals(ReadsOlderPickles):
     def begin(self, indices: Ints, openings: Counts) -> Counts:
         """Begin new episodes from their openings, and return the arrivals that they start with."""
         return openings
+
+    def for_model(self, model: QueueModel, n_envs: int) -> "Arrivals":
+        """Return a new source of the same kind for another model, as yet without a generator."""
+        return arrival_source(model, n_envs, recorded=None, random_offset=False)
+
+    def rewind(self, unused_periods: int, phase: int) -> None:
+        """Take back the end of the last block, whose environment has got only to this phase."""
+
+    def take_over(self, other: Any, which: Flags) -> None:
+        """Let some environments go on from where they are in a copy of this source."""
 
     def next_period(self) -> Counts:
         """Return one period's arrivals in every environment."""
@@ -115,6 +125,14 @@ class PhasedArrivals(Arrivals):
         self.phases[indices] = 0
         return openings
 
+    def rewind(self, unused_periods: int, phase: int) -> None:
+        """Go on from this phase."""
+        self.phases[0] = phase
+
+    def take_over(self, other: Any, which: Flags) -> None:
+        """Copy their phases."""
+        self.phases[which] = other.phases[which]
+
     def next_period(self) -> Counts:
         """Move every environment's phase, and draw its arrivals."""
         if not self._dice:
@@ -154,6 +172,18 @@ class RecordedArrivals(Arrivals):
         """Move these environments to their first rows, and return those."""
         self._rows[indices] = openings[0]
         return self._counts[:, self._rows[indices]]
+
+    def for_model(self, model: QueueModel, n_envs: int) -> Arrivals:
+        """Return the same recording, if it fits the model."""
+        return arrival_source(model, n_envs, self._counts.T, self._random_offset)
+
+    def rewind(self, unused_periods: int, phase: int) -> None:
+        """Go back by so many rows."""
+        self._rows -= unused_periods
+
+    def take_over(self, other: Any, which: Flags) -> None:
+        """Copy their rows."""
+        self._rows[which] = other._rows[which]
 
     def next_period(self) -> Counts:
         """Return each environment's next row."""

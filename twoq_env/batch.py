@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from twoq_env import interface, rendering
-from twoq_env.arrivals import arrival_source
+from twoq_env.arrivals import Arrivals, arrival_source
 from twoq_env.checks import whole_number
 from twoq_env.dynamics import State
 from twoq_env.errors import InputError
+from twoq_env.model import QueueModel
 from twoq_env.older_pickles import ReadsOlderPickles
 from twoq_env.server_states import ServerStates
 from twoq_env.streams import Streams
@@ -41,6 +42,8 @@ class EnvironmentBatch(ReadsOlderPickles):
         discounted_costs: Each episode's objective so far.
     """
 
+    _assigned: tuple[View, Arrivals] | None = None  # a model that awaits the next reset
+
     def __init__(
         self,
         view: View,
@@ -52,8 +55,7 @@ class EnvironmentBatch(ReadsOlderPickles):
         model = view.model
         n_envs = whole_number("the number of environments", n_envs, least=1)
         source = arrival_source(model, n_envs, arrivals, random_offset)
-        self.view = view
-        self.model = model
+        self._adopt(view)
         self.n_envs = n_envs
         self.begun = False
         self.streams = Streams(source, n_envs)
@@ -62,12 +64,9 @@ class EnvironmentBatch(ReadsOlderPickles):
             periods = EPISODE_PERIODS if max_episode_steps is None else max_episode_steps
             self._limit = min(self._limit, whole_number("max_episode_steps", periods, least=1))
 
-        self._dynamics = model.dynamics
-        self._unit_rewards = -model.unit_costs
         self._queues = np.arange(model.n_queues, dtype=np.int8)[:, None]
         self._lengths = np.zeros((model.n_queues, n_envs))
         self._ages = np.ones((model.n_queues, n_envs))
-        self._server_states = ServerStates(view)
         self._servers: NDArray[Any] = np.zeros(n_envs, dtype=np.int64)  # numbers of those states
         self._discounts = np.ones(n_envs)
         self.discounted_costs = np.zeros(n_envs)
@@ -75,6 +74,25 @@ class EnvironmentBatch(ReadsOlderPickles):
         self._clock = 0
         self._began_at = np.zeros(n_envs, dtype=np.int64)
         self._earliest_begin = 0
+
+    def _adopt(self, view: View) -> None:
+        """Set up all that depends on the model, but for the arrivals."""
+        self.view = view
+        self.model = view.model
+        self._dynamics = view.model.dynamics
+        self._unit_rewards = -view.model.unit_costs
+        self._server_states = ServerStates(view)
+        self._assigned = None
+
+    @property
+    def next_model(self) -> QueueModel:
+        """The model of the next episodes. One that is assigned must keep the spaces."""
+        return self._assigned[0].model if self._assigned else self.model
+
+    @next_model.setter
+    def next_model(self, model: interface.ModelArgument) -> None:
+        view = interface.with_model(self.view, model)
+        self._assigned = view, self.streams.for_model(view.model)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Fill in what the pickles of earlier releases lack."""
@@ -98,6 +116,12 @@ class EnvironmentBatch(ReadsOlderPickles):
         if indices is None:
             indices = np.arange(self.n_envs)
             self.begun = True
+        if self._assigned is not None:
+            if len(indices) < self.n_envs:
+                raise InputError("a new model needs a reset of all environments, as they share it")
+            view, source = self._assigned
+            self._adopt(view)
+            self.streams.replace_source(source)
         self._lengths[:, indices] = self.streams.begin(indices)
         if self.model.start is not None:
             self._lengths[:, indices] = np.array(self.model.start)[:, None]
@@ -203,3 +227,28 @@ class EnvironmentBatch(ReadsOlderPickles):
         if unsigned.item(worst) >= n_queues:
             raise interface.bad_action(given.item(worst), n_queues)
         return checked
+
+
+class BatchOwner(ReadsOlderPickles):
+    """What both vector environments show of their batch."""
+
+    _batch: EnvironmentBatch
+
+    @property
+    def view(self) -> View:
+        """The model of the present episodes, and what is observed of it."""
+        return self._batch.view
+
+    @property
+    def model(self) -> QueueModel:
+        """The system. One that is assigned holds from the next reset, and must keep the spaces."""
+        return self._batch.next_model
+
+    @model.setter
+    def model(self, model: interface.ModelArgument) -> None:
+        self._batch.next_model = model
+
+    @property
+    def blind(self) -> bool:
+        """Whether ages are observed in place of lengths."""
+        return self.view.blind

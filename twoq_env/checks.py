@@ -15,6 +15,11 @@ MAX_COUNT = 10**12
 _VALUE_IN_QUOTES = re.compile(r"[\[( +-]*\.?\d[\d.,e\[\]() +-]*|true|false", re.IGNORECASE)
 
 
+def plain(value: Any) -> Any:
+    """Return an array of any library, such as PyTorch or JAX, as Python lists and numbers."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def is_number(value: object) -> bool:
     """Return whether the value is a real number. True and False are not."""
     return isinstance(value, Real) and not isinstance(value, bool)
@@ -29,6 +34,7 @@ def wrong_value(requirement: str, value: object) -> InputError:
 
 def whole_number(name: str, value: Any, least: int, most: int = MAX_COUNT) -> int:
     """Return the value as an int, if it is a whole number from `least` to `most`."""
+    value = plain(value)
     if not (is_number(value) and least <= value <= most and value == int(value)):
         raise wrong_value(f"{_marked(name)} must be a whole number from {least} to {most:g}", value)
     return int(value)
@@ -51,9 +57,10 @@ def flag(name: str, value: Any) -> bool:
 
 def as_list(name: str, values: Any, expected: str = "one number a queue") -> list[Any]:
     """Return the values as a list. `expected` says what it should hold."""
+    values = plain(values)
     if isinstance(values, str | bytes | Mapping) or not np.iterable(values):
         raise wrong_value(f"{_marked(name)} needs a list, with {expected}", values)
-    return list(values)
+    return [plain(value) for value in values]
 
 
 def _marked(name: str) -> str:

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from twoq_env import interface, rendering
-from twoq_env.arrivals import arrival_source
+from twoq_env.arrivals import Arrivals, arrival_source
 from twoq_env.dynamics import NOBODY, State
+from twoq_env.model import QueueModel
 from twoq_env.types import Flags, Observations
 from twoq_env.view import View
 
@@ -74,26 +75,11 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         max_length: int | None = None,
         **fields: Any,
     ) -> None:
-        self.model = interface.model_from(model, fields, arrivals)
-        self.view = View(self.model, blind, max_length)
-        self.blind = self.view.blind
+        view = View(interface.model_from(model, fields, arrivals), blind, max_length)
         self.render_mode = rendering.checked_mode(render_mode)
-        self.observation_space = self.view.space
-        self.action_space = gymnasium.spaces.Discrete(self.model.n_queues)
-        self._source = arrival_source(self.model, 1, arrivals, random_offset)
-
-        # The model's numbers, as plain Python ones.
-        dynamics = self.model.dynamics
-        self._unit_costs: list[float] = self.model.unit_costs.tolist()
-        self._arrival_costs: list[float] = dynamics.arrival_costs.tolist()
-        self._timed = dynamics.timed
-        self._times = list(zip(dynamics.setups.tolist(), dynamics.services.tolist(), strict=True))
-        self._queues = range(self.model.n_queues)
-        self._shows_only_lengths = not (
-            self.blind or max_length is not None or self._timed or self.model.phases
-        )
-        # By (position, busy, phase): an observation without its counts, and the action mask.
-        self._templates: dict[tuple[int, int, int], tuple[Observations, NDArray[np.int8]]] = {}
+        self.observation_space = view.space
+        self.action_space = gymnasium.spaces.Discrete(view.model.n_queues)
+        self._adopt(view, arrival_source(view.model, 1, arrivals, random_offset))
 
         self._lengths: list[float] = []  # empty until the first reset
         self._position = 0
@@ -101,10 +87,59 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         self._phase = 0
         self._phases_ahead: Iterator[int] = iter(())
 
+    def _adopt(self, view: View, source: Arrivals) -> None:
+        """Set up all that depends on the model."""
+        model = view.model
+        self.view = view
+        self._source = source
+        self._assigned: tuple[View, Arrivals] | None = None  # a model that awaits the next reset
+
+        # The model's numbers, as plain Python ones.
+        dynamics = model.dynamics
+        self._unit_costs: list[float] = model.unit_costs.tolist()
+        self._arrival_costs: list[float] = dynamics.arrival_costs.tolist()
+        self._timed = dynamics.timed
+        self._times = list(zip(dynamics.setups.tolist(), dynamics.services.tolist(), strict=True))
+        self._queues = range(model.n_queues)
+        self._shows_only_lengths = not (
+            view.blind or view.max_length is not None or self._timed or model.phases
+        )
+        # By (position, busy, phase): an observation without its counts, and the action mask.
+        self._templates: dict[tuple[int, int, int], tuple[Observations, NDArray[np.int8]]] = {}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Fill in whatever an older pickle lacks."""
-        fresh = QueueEnv(state["model"], blind=state["blind"])
-        self.__dict__.update(vars(fresh) | state)
+        if "model" in state:
+            fresh = QueueEnv(state.pop("model"), blind=state.pop("blind"))
+            state = vars(fresh) | state
+        self.__dict__.update(state)
+
+    @property
+    def model(self) -> QueueModel:
+        """The system. One that is assigned holds from the next reset, and must keep the spaces."""
+        return (self._assigned[0] if self._assigned else self.view).model
+
+    @model.setter
+    def model(self, model: interface.ModelArgument) -> None:
+        view = interface.with_model(self.view, model)
+        self._assigned = view, self._source.for_model(view.model, 1)
+
+    @property
+    def blind(self) -> bool:
+        """Whether ages are observed in place of lengths."""
+        return self.view.blind
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """The generator of the arrivals. One that is assigned holds from the next step."""
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, rng: np.random.Generator) -> None:
+        gymnasium.Env.np_random.fset(self, rng)  # type: ignore[attr-defined]
+        if self._lengths:
+            self._source.rewind(len(list(self._drawn_ahead)), self._phase)
+            self._source.use(rng)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -121,6 +156,8 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         wanted = interface.checked_options(options, "start").get("start")
         start = interface.checked_start(self.model, wanted)
         super().reset(seed=seed)
+        if self._assigned is not None:
+            self._adopt(*self._assigned)
         self._source.use(self.np_random)
         opening = self._source.openings(self.np_random, 1)
         first_arrivals = self._source.begin(_ONLY_INDEX, opening)[:, 0]
@@ -148,7 +185,8 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
             InputError: The action is no queue's number.
         """
         lengths = self._lengths
-        model = self.model
+        view = self.view
+        model = view.model
         if not lengths:
             raise interface.reset_needed()
         try:
@@ -158,7 +196,7 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         if not 0 <= served < len(lengths):
             raise interface.bad_action(action, len(lengths))
 
-        if self.blind:
+        if view.blind:
             self._ages = [age + 1 for age in self._ages]
         if self._timed:
             served = self._order(served)
@@ -190,7 +228,7 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
 
     def action_masks(self) -> Flags:
         """Return which actions have an effect: all while the server is free, else its own queue."""
-        return self.model.dynamics.action_masks(self._position, self._busy)
+        return self.view.model.dynamics.action_masks(self._position, self._busy)
 
     def render(self) -> Any:
         """Return text or a picture of the true state, as `render_mode` says."""
@@ -199,7 +237,7 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         if not self._lengths:
             raise interface.reset_needed()
         state = State(np.array(self._lengths), self._position, self._busy, self._phase)
-        return rendering.render(self.model, state, self._period, self.render_mode)
+        return rendering.render(self.view.model, state, self._period, self.render_mode)
 
     def _order(self, action: int) -> int:
         """Do what `Dynamics.order` does, for one server, and return the queue that is served."""
@@ -214,7 +252,7 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
 
     def _observe(self) -> tuple[Observations, dict[str, Any]]:
         """Return what `View.observe` gives for this one state, and the info."""
-        counts: Sequence[float] = self._ages if self.blind else self._lengths
+        counts: Sequence[float] = self._ages if self.view.blind else self._lengths
         if self.view.max_length is not None:
             counts = [min(count, self.view.max_length) for count in counts]
         # Only the counts are new: the rest repeats, and copying it is quicker than building it.

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from twoq_env.arrivals import checked_counts
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel
+from twoq_env.view import View
 
 ModelArgument = QueueModel | Mapping[str, Any] | None
 
@@ -35,6 +36,18 @@ def model_from(
         if "rates" not in given or isinstance(model, IdDefaults):
             given["rates"] = mean_rates
     return QueueModel(**{**given, **fields})
+
+
+def with_model(view: View, model: ModelArgument) -> View:
+    """Return an environment's view with another model, if its observations would mean the same."""
+    new = replace(view, model=model_from(model, {}, None))
+    if (new.space, new.further) != (view.space, view.further):
+        raise InputError(
+            "this model would change the environment's spaces, which follow from the number of "
+            "queues, the longest set-up and service, and the phases that are shown; make a new "
+            "environment"
+        )
+    return new
 
 
 def checked_options(options: Mapping[str, Any] | None, *known: str) -> Mapping[str, Any]:

@@ -12,6 +12,7 @@ from twoq_env.checks import (
     as_list,
     flag,
     is_number,
+    plain,
     positive_number,
     whole_number,
     wrong_value,
@@ -128,6 +129,7 @@ class QueueModel:
         n_queues = len(rates)
         if not 2 <= n_queues <= MAX_QUEUES:
             raise InputError(f"`rates` needs 2 to {MAX_QUEUES} values, one a queue; got {n_queues}")
+        gamma = plain(gamma)
         if not (is_number(gamma) and 0 < gamma < 1):
             raise wrong_value("`gamma` must be strictly between 0 and 1, such as 0.99", gamma)
         if holding_costs is not None:
@@ -213,7 +215,7 @@ def _whole_numbers(name: str, values: Any, least: int, most: int) -> tuple[int, 
 
 def _times(name: str, values: Any, n_queues: int, least: int) -> tuple[int, ...] | None:
     """Return periods by queue. One number stands for all queues."""
-    if is_number(values):
+    if is_number(plain(values)):
         values = [values] * n_queues
     return _whole_numbers(name, values, least, MAX_TIME)
 

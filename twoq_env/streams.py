@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from twoq_env.arrivals import Arrivals
+from twoq_env.model import QueueModel
 from twoq_env.older_pickles import ReadsOlderPickles
 from twoq_env.poisson import Counts
 from twoq_env.types import Flags, Ints
@@ -28,8 +29,30 @@ class Streams(ReadsOlderPickles):
         self._put_in_step()
 
     def use(self, rng: np.random.Generator) -> None:
-        """Put every environment back in step, on this generator."""
+        """Put every environment back in step, on this generator. Each goes on where it is."""
+        self._gather()
         self._source.use(rng)
+        self._put_in_step()
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """The main generator."""
+        return self._source.rng
+
+    def _gather(self) -> None:
+        """Make the main source hold the phase, or the recording's row, of every environment."""
+        for mask, streams in self._reseeded:
+            streams._gather()
+            self._source.take_over(streams._source, mask)
+
+    def for_model(self, model: QueueModel) -> Arrivals:
+        """Return a new source of the same kind for another model."""
+        return self._source.for_model(model, self._n_envs)
+
+    def replace_source(self, source: Arrivals) -> None:
+        """Draw from this source in place of the present one, with the same generator."""
+        source.use(self._source.rng)
+        self._source = source
         self._put_in_step()
 
     def _put_in_step(self) -> None:

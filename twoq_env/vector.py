@@ -11,14 +11,13 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from twoq_env import interface, rendering
-from twoq_env.batch import EnvironmentBatch, Start
+from twoq_env.batch import BatchOwner, EnvironmentBatch, Start
 from twoq_env.errors import InputError
-from twoq_env.older_pickles import ReadsOlderPickles
 from twoq_env.types import Flags, Floats, Observations
 from twoq_env.view import View
 
 
-class QueueVectorEnv(ReadsOlderPickles, VectorEnv[Observations, Any, Any]):
+class QueueVectorEnv(BatchOwner, VectorEnv[Observations, Any, Any]):
     """Many copies of `QueueEnv`, stepped at once as arrays. `gym.make_vec` builds it.
 
     Episodes end and restart as in `SyncVectorEnv`, in each `autoreset_mode` and with
@@ -67,9 +66,7 @@ class QueueVectorEnv(ReadsOlderPickles, VectorEnv[Observations, Any, Any]):
         max_length: int | None = None,
         **fields: Any,
     ) -> None:
-        self.model = interface.model_from(model, fields, arrivals)
-        view = View(self.model, blind, max_length)
-        self.blind = view.blind
+        view = View(interface.model_from(model, fields, arrivals), blind, max_length)
         self._batch = EnvironmentBatch(view, num_envs, max_episode_steps, arrivals, random_offset)
         self.num_envs = self._batch.n_envs
         self.render_mode = rendering.checked_mode(render_mode)
@@ -83,9 +80,14 @@ class QueueVectorEnv(ReadsOlderPickles, VectorEnv[Observations, Any, Any]):
         self._ended = np.zeros(0, dtype=np.int64)  # the indices of copies that await a reset
 
     @property
-    def view(self) -> View:
-        """The model, and what is observed of it."""
-        return self._batch.view
+    def np_random(self) -> np.random.Generator:
+        """The generator of the arrivals. One that is assigned holds from the next step."""
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, rng: np.random.Generator) -> None:
+        VectorEnv.np_random.fset(self, rng)  # type: ignore[attr-defined]
+        self._batch.streams.use(rng)
 
     def reset(
         self,

@@ -16,6 +16,7 @@ from twoq_env.scales import usual_ages, usual_lengths
 from twoq_env.types import Floats, Ints, Observations
 
 _SAMPLE_PHASES = 6
+_LEAST_SCALE = 0.25  # so that one customer in a nearly idle queue is no huge input
 _FEW_COLUMNS = 2  # a one-hot this narrow is quicker to write column by column
 _LARGEST_WHOLE_FLOAT32 = 2**24  # beyond it, a float32 skips whole numbers
 
@@ -175,7 +176,7 @@ class View:
             means, deviations = usual_lengths(self.model)
             backlog = 1 if self.model.dynamics.empties else 2  # a full server leaves queues longer
             centres[:n] = backlog * means
-            scales[:n] = backlog * deviations
+            scales[:n] = np.maximum(backlog * deviations, _LEAST_SCALE)
         if self.busy_column is not None:
             scales[self.busy_column] = self.space.high[self.busy_column]
         return centres, scales

@@ -12,9 +12,8 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from twoq_env import interface, rendering
-from twoq_env.batch import EnvironmentBatch, Start
+from twoq_env.batch import BatchOwner, EnvironmentBatch, Start
 from twoq_env.errors import InputError
-from twoq_env.older_pickles import ReadsOlderPickles
 from twoq_env.types import Flags, Ints, Observations
 from twoq_env.view import View
 
@@ -22,7 +21,7 @@ from twoq_env.view import View
 _SPAWN_KEY = (1 << 31,)
 
 
-class QueueVecEnv(ReadsOlderPickles, VecEnv):
+class QueueVecEnv(BatchOwner, VecEnv):
     """Resets an environment in the step that ends its episode, as every VecEnv does.
 
     That step's info has `"episode"`, as under a `Monitor`: the undiscounted return `"r"`, the
@@ -42,9 +41,7 @@ class QueueVecEnv(ReadsOlderPickles, VecEnv):
         render_mode: str | None,
         max_length: int | None = None,
     ) -> None:
-        self.model = interface.model_from(model, {}, arrivals)
-        view = View(self.model, blind, max_length)
-        self.blind = view.blind
+        view = View(interface.model_from(model, {}, arrivals), blind, max_length)
         self.render_mode = rendering.checked_mode(render_mode)
         self._batch = EnvironmentBatch(
             view, n_envs, max_episode_steps, arrivals, random_offset=arrivals is not None
@@ -71,9 +68,13 @@ class QueueVecEnv(ReadsOlderPickles, VecEnv):
         self._next_options: list[dict[str, Any]] = []
 
     @property
-    def view(self) -> View:
-        """The model, and what is observed of it."""
-        return self._batch.view
+    def np_random(self) -> np.random.Generator:
+        """The generator of the arrivals. One that is assigned holds from the next step."""
+        return self._batch.streams.rng
+
+    @np_random.setter
+    def np_random(self, rng: np.random.Generator) -> None:
+        self._batch.streams.use(rng)
 
     def action_masks(self) -> Flags:
         """Return which actions have an effect, with the shape (environments, queues)."""
@@ -148,8 +149,13 @@ class QueueVecEnv(ReadsOlderPickles, VecEnv):
         return [getattr(self, attr_name) for _ in self._listed(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """Refuse, since the model cannot change."""
-        raise NotImplementedError("all environments share one frozen model; make a new VecEnv")
+        """Set `model` or `np_random`, which all environments share. Nothing else can be set."""
+        is_for_all = set(self._listed(indices)) == set(range(self.num_envs))
+        if attr_name not in ("model", "np_random") or not is_for_all:
+            raise NotImplementedError(
+                "only model and np_random can be set, and only for all environments together"
+            )
+        setattr(self, attr_name, value)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
