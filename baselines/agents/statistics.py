@@ -113,15 +113,26 @@ def saved_together(agent: Any, normaliser: Any) -> bool:
     return bool(was_scaled and unclipped.any() and is_whole[unclipped].all())
 
 
-def needs_statistics(agent: Any) -> bool:
-    """Return whether the agent shows signs of VecNormalize."""
+def shows_scaling(agent: Any) -> bool | None:
+    """Return whether VecNormalize scaled the agent's observations, or None if nothing tells.
+
+    Loading an agent with an environment drops what it last saw, also from any later zip.
+    """
     seen = evidence.last_seen(agent)
     unnormalised = evidence.last_unnormalised(agent)
     if unnormalised is None:
         return False
-    if seen is None:  # then only an on-policy agent tells; see `last_unnormalised`
-        return not hasattr(agent, "replay_buffer")
+    if seen is None:
+        return None
     return evidence.are_counts(unnormalised) and not evidence.are_counts(seen)
+
+
+def needs_statistics(agent: Any) -> bool:
+    """Return whether the agent shows signs of VecNormalize."""
+    is_scaled = shows_scaling(agent)
+    if is_scaled is None:  # then only an on-policy agent tells; see `last_unnormalised`
+        return not hasattr(agent, "replay_buffer")
+    return is_scaled
 
 
 def check_unnormalised(agent: Any, trained_on: View | None) -> None:
@@ -195,7 +206,9 @@ def _input_sizes(policy: Any) -> Array | None:
     In the first layer, a weight's gradient is its bias's gradient times the input. Adam keeps
     the mean square of both gradients, so their ratio is that of the input.
     """
-    if policy.features_extractor_class.__name__ != "FlattenExtractor":
+    extractor = getattr(policy, "features_extractor_class", None)
+    has_torch_optimiser = hasattr(getattr(policy, "optimizer", None), "param_groups")  # SBX has not
+    if not has_torch_optimiser or getattr(extractor, "__name__", None) != "FlattenExtractor":
         return None
     first_layer = policy.optimizer.param_groups[0]["params"][:2]
     squares = [policy.optimizer.state.get(each, {}).get("exp_avg_sq") for each in first_layer]

@@ -12,7 +12,7 @@ from typing import Any
 
 from baselines.agents.adapter import Adapter
 from baselines.agents.evidence import check_shapes, is_from_train, shows_ages
-from baselines.agents.statistics import needs_statistics, saved_together
+from baselines.agents.statistics import needs_statistics, saved_together, shows_scaling
 from training.extras import require
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel
@@ -34,6 +34,7 @@ _ALGORITHM_BY_POLICY = {
     "MaskableActorCriticPolicy": "sb3_contrib.MaskablePPO",
     "RecurrentActorCriticPolicy": "sb3_contrib.RecurrentPPO",
 }
+_STATISTICS_NAMES = ("vecnormalize.pkl", "vec_normalize.pkl")
 # How CheckpointCallback names a zip, such as rl_model_5000_steps.zip.
 _CHECKPOINT = re.compile(r"(?P<prefix>.*)_(?P<steps>\d+)_steps")
 
@@ -74,7 +75,7 @@ def open_agent(
     agent = _load(path, _algorithm_of(path))
     view = View(model, blind)
     check_shapes(agent, view)
-    if vec_normalize is None and needs_statistics(agent):
+    if vec_normalize is None:
         vec_normalize = _find_statistics(path, agent)
     normaliser = None if vec_normalize is None else _load_statistics(vec_normalize, agent)
     if shows_ages(agent.observation_space, None, view):
@@ -96,7 +97,7 @@ def _load(path: Path, algorithm: str) -> Any:
     try:
         return kind.load(path, device="cpu", custom_objects=_SCHEDULES)
     except Exception as error:  # unpickling can raise anything
-        raise _unreadable(path, f"{type(error).__name__}: {error}") from error
+        raise _unloadable(path, error) from error
 
 
 def _algorithm_of(path: Path) -> str:
@@ -107,6 +108,11 @@ def _algorithm_of(path: Path) -> str:
         policy_module = settings["policy_class"]["__module__"]
     except (zipfile.BadZipFile, KeyError, TypeError, ValueError) as error:
         raise _unreadable(path, "it is not a whole Stable-Baselines3 zip") from error
+    if policy_module.partition(".")[0] == "sbx":
+        raise InputError(
+            f"{path} is an agent of SBX, which this command cannot open; in Python, load it with "
+            "its environment and call evaluate(model, agent)"
+        )
     require("train")
     if policy_module.startswith("sb3_contrib"):
         require("sb3-contrib")
@@ -122,30 +128,45 @@ def _algorithm_of(path: Path) -> str:
         policy_class = pickle.loads(base64.b64decode(settings["policy_class"][":serialized:"]))
         ancestors = policy_class.__mro__
     except Exception as error:  # unpickling can raise anything
-        raise _unreadable(path, f"{type(error).__name__}: {error}") from error
+        raise _unloadable(path, error) from error
     for ancestor in ancestors:
         if ancestor.__name__ in _ALGORITHM_BY_POLICY:
             return _ALGORITHM_BY_POLICY[ancestor.__name__]
     return algorithms[0]
 
 
-def _find_statistics(path: Path, agent: Any) -> Path:
+def _find_statistics(path: Path, agent: Any) -> Path | None:
     """Return the VecNormalize file that was saved with the zip. A file's name is not proof."""
-    candidates = [
-        path.with_suffix("") / "vecnormalize.pkl",  # where RL Baselines3 Zoo puts it
-        path.with_name("vecnormalize.pkl"),
-    ]
+    is_scaled = shows_scaling(agent)
+    if is_scaled is False:
+        return None
+    candidates = _statistics_beside(path)
+    for candidate in candidates:
+        if is_scaled and saved_together(agent, _load_statistics(candidate, agent)):
+            return candidate
+        if is_scaled is None:
+            raise InputError(
+                f"{path} was loaded and saved again, so it no longer shows whether it was trained "
+                f"under the statistics in {candidate}; if so, give `vec_normalize=FILE` with that "
+                "file, and if not, move the file away"
+            )
+    if needs_statistics(agent):
+        raise InputError(
+            f"{path} was trained under VecNormalize, and no file beside it was saved at the same "
+            "moment; name its statistics with `vec_normalize=FILE`"
+        )
+    return None
+
+
+def _statistics_beside(path: Path) -> list[Path]:
+    """Return the files that have the usual names for this zip's statistics."""
+    folders = (path.with_suffix(""), path.parent)  # RL Baselines3 Zoo uses the first
+    candidates = [folder / name for folder in folders for name in _STATISTICS_NAMES]
     checkpoint = _CHECKPOINT.fullmatch(path.stem)
     if checkpoint:
         name = f"{checkpoint['prefix']}_vecnormalize_{checkpoint['steps']}_steps.pkl"
         candidates.insert(0, path.with_name(name))
-    for candidate in candidates:
-        if candidate.is_file() and saved_together(agent, _load_statistics(candidate, agent)):
-            return candidate
-    raise InputError(
-        f"{path} was trained on normalised observations, and no VecNormalize file beside it was "
-        "saved at the same moment; name its statistics with `vec_normalize=FILE`"
-    )
+    return [candidate for candidate in candidates if candidate.is_file()]
 
 
 def _load_statistics(path: Path, agent: Any) -> Any:
@@ -160,12 +181,21 @@ def _load_statistics(path: Path, agent: Any) -> Any:
         raise _unreadable(path, "it is not a VecNormalize file")
     if normaliser.observation_space.shape != agent.observation_space.shape:
         raise InputError(f"{path} is for another number of queues; give this agent's statistics")
-    if normaliser.norm_obs != needs_statistics(agent):
+    if shows_scaling(agent) not in (None, normaliser.norm_obs):
         seen = "raw" if normaliser.norm_obs else "normalised"
         raise InputError(
             f"{path} does not fit this agent, which was trained on {seen} observations"
         )
     return normaliser
+
+
+def _unloadable(path: Path, error: Exception) -> InputError:
+    if isinstance(error, ModuleNotFoundError):
+        return InputError(
+            f"{path} needs the module {error.name}, which cannot be imported here; install it, or "
+            "load the agent in Python and call evaluate(model, agent)"
+        )
+    return _unreadable(path, f"{type(error).__name__}: {error}")
 
 
 def _unreadable(path: Path, cause: str) -> InputError:

@@ -1,4 +1,7 @@
+import base64
+import json
 import sys
+import zipfile
 from dataclasses import replace
 
 import gymnasium as gym
@@ -258,3 +261,46 @@ def test_wider_observations_need_a_model_that_shows_them(saved):
         for cause, other in others.items():
             with pytest.raises(ValueError, match=cause):
                 Asker(each, View(other))
+
+
+@pytest.mark.parametrize("name", ["vecnormalize.pkl", "vec_normalize.pkl"])
+@pytest.mark.parametrize(
+    ("algorithm", "scaled"), [(sb3.DQN, True), (sb3.A2C, True), (sb3.A2C, False)]
+)
+def test_a_zip_that_was_loaded_and_saved_again_gets_the_file_that_is_named(
+    algorithm, scaled, name, tmp_path
+):
+    venv = VecNormalize(make_vec_env(SMALL, 4, seed=0), norm_obs=scaled)
+    agent = algorithm("MlpPolicy", venv, seed=0).learn(80)
+    path = tmp_path / "agent.zip"
+    agent.save(path)
+    venv.save(tmp_path / name)
+    assert open_agent(path, SMALL).statistics == (tmp_path / name if scaled else None)
+
+    algorithm.load(path, VecNormalize.load(tmp_path / name, venv.venv)).save(path)
+    with pytest.raises(ValueError, match=f"saved again.*{name}"):
+        open_agent(path, SMALL)
+    opened = open_agent(path, SMALL, vec_normalize=tmp_path / name)
+    truth = by_hand(agent, venv.normalize_obs)(STATES)
+    assert np.array_equal(opened.policy.predict(STATES, deterministic=True)[0], truth)
+
+
+def test_a_loaded_agent_needs_no_pytorch_optimiser(tmp_path):
+    """SBX's policies, which are in JAX, have neither of these."""
+    sb3.DQN("MlpPolicy", make(), seed=0).learn(20).save(tmp_path / "agent.zip")
+    agent = sb3.DQN.load(tmp_path / "agent.zip", make())
+    del agent.policy.optimizer
+    agent.policy.features_extractor_class = None
+    assert np.array_equal(Asker(agent, View(SMALL)).at(STATES), by_hand(agent)(STATES))
+
+
+@pytest.mark.parametrize(
+    ("module", "words"), [("sbx.ppo.policies", "agent of SBX"), ("mine", "needs the module mine")]
+)
+def test_another_librarys_zip_is_not_called_damaged(module, words, tmp_path):
+    by_reference = base64.b64encode(f"c{module}\nPolicy\n.".encode()).decode()
+    data = {"policy_class": {"__module__": module, ":serialized:": by_reference}, "clip_range": 0}
+    with zipfile.ZipFile(tmp_path / "agent.zip", "w") as archive:
+        archive.writestr("data", json.dumps(data))
+    with pytest.raises(ValueError, match=words):
+        open_agent(tmp_path / "agent.zip", SMALL)
