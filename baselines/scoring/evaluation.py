@@ -59,7 +59,7 @@ def evaluate(
     return evaluate_within(View(model, blind), policy, effort_for(tolerance))
 
 
-@one_blas_thread
+@one_blas_thread()
 def evaluate_within(view: View, policy: Policy, effort: Effort) -> Evaluation:
     """`evaluate`, with other limits on memory and time."""
     if isinstance(policy, Timetable):

@@ -1,12 +1,13 @@
 """Callbacks that follow the recipe's schedules, record the learning curve and show progress."""
 
+import logging
 from typing import Any
 
 import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 
-from baselines.scoring.yardstick import yardstick_for
+from baselines.scoring.yardstick import Row, yardstick_for
 from training.agents.checkpoints import checkpoint_steps
 from training.agents.isolation import generators_kept
 from training.agents.recipes import Recipe
@@ -77,6 +78,22 @@ class LearningCurve(BaseCallback):
         self.points: list[dict[str, Any]] = []
         self._view = view
         self._checkpoints = checkpoint_steps(total_steps, n_points)
+        self._last_row: Row | None = None
+
+    def warn_if_poor(self, algo: str) -> None:
+        """Log a warning if the last point is worse than serving the queues in turn."""
+        if self._last_row is None:
+            return
+        yardstick = yardstick_for(self._view)
+        in_turn = yardstick.score("round-robin", yardstick.round_robin, quick=True)
+        if in_turn.beats(self._last_row):
+            logging.getLogger("training").warning(
+                "The trained %s is worse than round robin: it costs %.4g against %.4g. Try more "
+                "steps, or another seed or algorithm.",
+                algo,
+                self._last_row.cost,
+                in_turn.cost,
+            )
 
     def _on_step(self) -> bool:
         # The last checkpoint waits for the final policy.
@@ -92,6 +109,7 @@ class LearningCurve(BaseCallback):
 
     def _score(self) -> None:
         row = yardstick_for(self._view).score("agent", self._greedy_actions, quick=True)
+        self._last_row = row
         steps = self.num_timesteps
         self.points.append({"steps": steps, "gap": row.gap, "gap_interval": row.gap_interval})
         self.logger.record("eval/exact_gap" if row.gap_interval is None else "eval/gap", row.gap)

@@ -6,15 +6,16 @@ from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import torch
-from threadpoolctl import threadpool_limits
 
-# The generators and the thread counts belong to the whole process, so runs take turns.
+from baselines.threads import one_thread
+
+# The generators and the default type belong to the whole process, so runs take turns.
 _ONE_RUN_AT_A_TIME = threading.RLock()
 
 
 @contextmanager
 def isolated(seed: int) -> Iterator[None]:
-    """Run a block on one thread with seeded global generators, and then put all of it back.
+    """Run a block on one thread, with seeded generators and PyTorch's defaults. Then undo that.
 
     Stable-Baselines3 draws on NumPy's and PyTorch's global generators. Threads cost more than
     these networks do, and with one the result is the same on any number of cores.
@@ -24,10 +25,12 @@ def isolated(seed: int) -> Iterator[None]:
         np.random.seed(seed)  # noqa: NPY002
         torch.default_generator.manual_seed(seed)  # `torch.manual_seed` would seed the GPUs too
 
-        on_exit.callback(torch.set_num_threads, torch.get_num_threads())
-        torch.set_num_threads(1)
-        on_exit.enter_context(threadpool_limits(1, "blas"))
+        on_exit.enter_context(one_thread())
+        on_exit.callback(torch.set_default_dtype, torch.get_default_dtype())
+        torch.set_default_dtype(torch.float32)
+        on_exit.enter_context(torch.inference_mode(False))
         on_exit.enter_context(torch.enable_grad())
+        on_exit.enter_context(torch.autocast("cpu", enabled=False))
         yield
 
 

@@ -6,7 +6,7 @@ callback. The library's `learn`, `collect_rollouts` and `train` do the rest.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -53,8 +53,11 @@ def learn(
     callbacks: Sequence[BaseCallback],
 ) -> Trained:
     """Train the library's algorithm. It draws on NumPy's and PyTorch's global generators."""
+    model = view.model
+    if recipe.start is not None and not view.blind:  # a blind agent could not see the difference
+        model = replace(model, start=recipe.start)
     environments = QueueVecEnv(
-        view.model,
+        model,
         recipe.n_envs,
         blind=view.blind,
         max_episode_steps=-1,

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from baselines.accuracy import mean_start
 from training.agents.checkpoints import FIRST_SHARE
 from twoq_env.checks import whole_number
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel, checked_model
-from twoq_env.scales import service_intervals
+from twoq_env.scales import service_intervals, usual_rates
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class Recipe:
         gae_lambda: The λ of generalised advantage estimation. None for DQN.
         exploration: None for DQN, which takes random actions instead.
         options: Further arguments of the Stable-Baselines3 algorithm, under their names there.
+        start: The lengths at which a sighted agent's episodes begin, if not the model's.
     """
 
     algo: str
@@ -79,6 +81,7 @@ class Recipe:
     gae_lambda: Ramp | None
     exploration: Exploration | None
     options: dict[str, Any]
+    start: tuple[int, ...] | None
 
     def learning_rate_at(self, progress: float) -> float:
         """Return the rate when this share of the run is done. It rises, then falls to 0."""
@@ -197,6 +200,7 @@ def recipe_for(model: QueueModel, algo: str, steps: int | None = None) -> Recipe
         gae_lambda=tuned.gae_lambda,
         exploration=tuned.exploration,
         options={"max_grad_norm": _MAX_GRAD_NORM, **_options(algo, n_envs, rollout, passes)},
+        start=_exploring_start(model, episode),
     )
 
 
@@ -241,6 +245,18 @@ def _first_episode_periods(model: QueueModel) -> int:
     stay_chances = np.diag(model.dynamics.transitions)
     round_of_phases = (1 / (1 - stay_chances[stay_chances < 1])).sum()
     return int(np.clip(max(several_visits, round_of_phases), *_EPISODE_RANGE))
+
+
+def _exploring_start(model: QueueModel, episode_periods: int) -> tuple[int, ...] | None:
+    """Return a start with a customer in each queue that most episodes would otherwise find empty.
+
+    An agent cannot learn to serve customers whom it hardly ever meets. The start changes which
+    states are visited, and not which action is best in any of them.
+    """
+    is_quiet = usual_rates(model) * episode_periods < 1
+    if not is_quiet.any():
+        return None
+    return tuple(np.maximum(mean_start(model).round(), is_quiet).astype(int).tolist())
 
 
 def _width(n_queues: int) -> int:

@@ -92,8 +92,9 @@ def train(
 ) -> "BaseAlgorithm":
     """Train Stable-Baselines3's PPO, DQN or A2C from rewards alone, and return its final policy.
 
-    The network and the scaling are ours, and know the model's rates. The global random generators
-    are left as they were.
+    The network and the scaling are ours, and know the model's rates. While it runs, NumPy's and
+    PyTorch's global generators are reseeded, as the library draws on them. They are then put back.
+    If the curve ends behind round robin, a warning is logged.
 
     Args:
         model: The system, which also sets the discount.
@@ -138,6 +139,8 @@ def train(
     with isolated(seed), closing(_open_logger(tensorboard, algo)) as logger:
         trained = learn(view, recipe, seed, arrivals, logger, callbacks)
         agent = as_ordinary_agent(algo, trained, view, venv)
+
+    curve.warn_if_poor(algo)
 
     # Given to the constructor, a seed would also reseed the generators of the caller's GPUs.
     agent.seed = seed

@@ -92,7 +92,7 @@ def _has_older_recipe(run: Run) -> bool:
         return False
     todays = asdict(recipe_for(run.model, run.algo, run.budget))
     as_stored = json.loads(json.dumps(todays))  # tuples become lists
-    return bool(run.recipe != as_stored)
+    return bool({"start": None} | run.recipe != as_stored)
 
 
 def _on_uncounted_steps(runs_by_algo: dict[str, list[Run]]) -> Iterator[str]:

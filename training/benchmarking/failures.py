@@ -1,5 +1,7 @@
 """A run that failed: what a worker sends back, and what the folder keeps until it is rerun."""
 
+import errno
+import os
 import traceback
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +11,7 @@ from training.runs.storage import Record, write_atomically
 
 FAILURE_FILE = "failure.json"
 TRACEBACK_FILE = "traceback.txt"
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # on the disk, in a quota, or in one file
 
 
 class FailureRecord(Record):
@@ -43,6 +46,29 @@ class Failed:
         else:
             (folder / TRACEBACK_FILE).unlink(missing_ok=True)
         FailureRecord(algo=algo, seed=seed, reason=self.reason).save(folder / FAILURE_FILE)
+
+
+@dataclass(frozen=True)
+class NotMade:
+    """Why a machine could not make a run. It is not stored, and counts against no algorithm."""
+
+    reason: str
+
+    @classmethod
+    def of_disk(cls, number: int, where: object) -> "NotMade":
+        """Describe an error of the disk, from its number and the file or folder, if known."""
+        place = "" if where is None else f" to {where}"
+        return cls(f"it could not write{place} ({os.strerror(number)}); make room, and rerun")
+
+
+def outcome_of(error: BaseException, reason: str | None = None) -> Failed | NotMade:
+    """Describe the error that ended a run. A full disk is not the learner's fault."""
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, OSError) and cause.errno in _NO_ROOM:
+            return NotMade.of_disk(cause.errno, cause.filename)
+        cause = cause.__cause__ or cause.__context__
+    return Failed.of(error, reason)
 
 
 def forget_failure(folder: Path) -> None:

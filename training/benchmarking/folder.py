@@ -8,11 +8,11 @@ figures/                        the report's figures, likewise
 """
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from itertools import combinations
 from pathlib import Path
-
-from filelock import FileLock, Timeout
 
 from baselines.scoring.yardstick import Row
 from training.benchmarking.failures import (
@@ -23,6 +23,7 @@ from training.benchmarking.failures import (
     forget_failure,
 )
 from training.benchmarking.suites import Setting, Suite
+from training.runs.folders import holder_of, locked
 from training.runs.job import Finished, Job
 from training.runs.run import AGENT_FILE, RUN_FILE, Run, load_run
 from training.runs.storage import Record, remove_leftovers
@@ -31,6 +32,8 @@ from twoq_env.errors import InputError
 LONGEST_NAME = 64  # two such names still leave room in a Windows path of 260 characters
 _MANIFEST = "benchmark.json"
 _LOCK = ".lock"
+# Windows keeps these names for devices, whatever follows a dot.
+_DEVICE = re.compile(r"(con|prn|aux|nul|(com|lpt)[1-9¹²³]) *(\..*)?", re.IGNORECASE)
 # Every file that a benchmark writes, as glob patterns for its folder and its name.
 _OUR_FILES = {
     ".": (_MANIFEST, "results.csv", "report.html"),
@@ -74,21 +77,26 @@ class BenchmarkFolder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Hold the folder. The system frees the lock when its process ends, however it ends."""
+        """Hold the folder, or refuse it if it is in use or is no benchmark's."""
         self._refuse_foreign()
         self.path.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(self.path / _LOCK, timeout=0)
-        try:
-            lock.acquire()
-        except Timeout:
-            raise InputError(
-                f"another benchmark is running in {self.path}; wait for it, or use another folder"
-            ) from None
-        try:
+        with locked(self.path / _LOCK, "benchmark"):
             self._remove_leftovers()
             yield
-        finally:
-            lock.release()
+
+    def check_own_folders(self, stored: Mapping[Setting, list[Run]], algos: Sequence[str]) -> None:
+        """Refuse two names that lead to one folder, as "mine" and "MINE" do on many disks.
+
+        Args:
+            stored: The finished runs of every setting, old or new.
+            algos: The algorithms that are about to run.
+        """
+        _check_apart("settings", self.path / "runs", [setting.name for setting in stored])
+        for setting, runs in stored.items():
+            finished = [run.algo for run in runs]
+            failed = [algo for algo, _, _ in self.failures(setting)]
+            parent = self.path / "runs" / setting.name
+            _check_apart("algorithms", parent, [*finished, *failed, *algos])
 
     def merged_manifest(self, suite: Suite, steps: int | None) -> Manifest:
         """Return the stored manifest with the suite's new settings added. Refuse any conflict."""
@@ -174,7 +182,8 @@ class BenchmarkFolder:
             raise InputError(f"{self.path} is a file; a benchmark needs a folder")
         names = ["results.csv", "report.html", "runs", "baselines"]
         lock = self.path / _LOCK
-        if lock.exists() and lock.stat().st_size > 0:  # ours is empty, and locking would empty this
+        # Ours is empty or names its holder. Locking could empty any other.
+        if lock.exists() and lock.stat().st_size > 0 and holder_of(lock) is None:
             names.append(_LOCK)
         for name in names:
             if (self.path / name).exists():
@@ -197,3 +206,21 @@ def check_name(kind: str, name: str) -> None:
             f"{kind} name {name!r} cannot name a folder; use up to {LONGEST_NAME} letters, digits, "
             "dots and hyphens, beginning with a letter or a digit"
         )
+    if sys.platform == "win32" and _DEVICE.fullmatch(name):
+        raise InputError(f"{kind} name {name!r} is that of a device on Windows; use another")
+
+
+def _check_apart(kind: str, parent: Path, names: Sequence[str]) -> None:
+    """Only the disk knows which names it tells apart. So any missing folders are made briefly."""
+    folders = [parent / name for name in dict.fromkeys(names)]
+    with ExitStack() as undo:
+        for folder in (parent.parent, parent, *folders):
+            if not folder.exists():
+                folder.mkdir()
+                undo.callback(folder.rmdir)
+        for one, other in combinations(folders, 2):
+            if one.samefile(other):
+                raise InputError(
+                    f"the {kind} {one.name} and {other.name} would share the folder {one} on this "
+                    f"disk; give {other.name} another name"
+                )

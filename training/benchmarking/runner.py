@@ -5,8 +5,10 @@ from contextlib import closing
 from pathlib import Path
 
 from baselines.scoring.yardstick import ranked, yardstick_for
+from baselines.threads import one_thread
 from training.agents.recipes import recipe_for
 from training.agents.trainer import checked_seed
+from training.benchmarking.failures import NotMade
 from training.benchmarking.folder import Baselines, BenchmarkFolder, Manifest
 from training.benchmarking.plan import Algos, Plan, entrants_of
 from training.benchmarking.results import BenchmarkResult, Failure, SettingResult
@@ -16,7 +18,6 @@ from training.benchmarking.workers.cluster import on_cluster
 from training.benchmarking.workers.local import in_this_process, on_this_machine
 from training.extras import require
 from training.learners.tracebacks import one_line
-from training.runs.threads import one_thread
 from twoq_env.checks import whole_number
 from twoq_env.errors import InputError
 from twoq_env.types import Progress
@@ -96,6 +97,7 @@ def benchmark(
     with folder.locked():
         manifest = folder.merged_manifest(suite, steps)
         stored = {setting: folder.runs(setting) for setting in manifest.settings}
+        folder.check_own_folders(stored, list(entrants))
         plan.check_learners([run for runs in stored.values() for run in runs])
         for setting in suite.settings:
             plan.add_missing_runs(setting, stored[setting])
@@ -104,9 +106,10 @@ def benchmark(
         elif any(job.learner is None for _, job in plan.missing):
             require("train")
         folder.save_manifest(manifest)
+        not_made = []
         if plan.missing:
-            _make_runs(plan, jobs, cluster, progress or (lambda done, total: None))
-        return _publish(folder, manifest, plan.notes)
+            not_made = _make_runs(plan, jobs, cluster, progress or (lambda done, total: None))
+        return _publish(folder, manifest, plan.notes, not_made)
 
 
 def _seed_range(first: int, count: int) -> range:
@@ -116,8 +119,10 @@ def _seed_range(first: int, count: int) -> range:
     return range(first, last + 1)
 
 
-def _make_runs(plan: Plan, processes: int | None, cluster: str | None, progress: Progress) -> None:
-    """Make the missing runs, and store each as it ends."""
+def _make_runs(
+    plan: Plan, processes: int | None, cluster: str | None, progress: Progress
+) -> list[Failure]:
+    """Make the missing runs, and store each as it ends. Return those that a machine prevented."""
     jobs = [job for _, job in plan.missing]
     if cluster is not None:
         outcomes = on_cluster(jobs, cluster)
@@ -126,15 +131,24 @@ def _make_runs(plan: Plan, processes: int | None, cluster: str | None, progress:
     else:
         outcomes = on_this_machine(jobs, processes)
 
+    not_made = []
     progress(0, len(jobs))
     with closing(outcomes):
         for ended, (index, outcome) in enumerate(outcomes, start=1):
             setting, job = plan.missing[index]
-            plan.folder.store(setting, job, outcome)
+            if isinstance(outcome, NotMade):
+                # Without a seed of its own, a failure counts against no algorithm.
+                part = f"the machine for {job.algo}, seed {job.seed}"
+                not_made.append(Failure(setting.name, part, None, outcome.reason))
+            else:
+                plan.folder.store(setting, job, outcome)
             progress(ended, len(jobs))
+    return not_made
 
 
-def _publish(folder: BenchmarkFolder, manifest: Manifest, notes: list[str]) -> BenchmarkResult:
+def _publish(
+    folder: BenchmarkFolder, manifest: Manifest, notes: list[str], not_made: list[Failure]
+) -> BenchmarkResult:
     """Read the whole folder, and write the report."""
     from training.benchmarking.report.files import write_report  # loads Matplotlib
 
@@ -143,6 +157,7 @@ def _publish(folder: BenchmarkFolder, manifest: Manifest, notes: list[str]) -> B
         for setting in manifest.settings
         for failure in folder.failures(setting)
     )
+    failures += not_made
     settings = []
     for setting in manifest.settings:
         runs = folder.runs(setting)

@@ -15,6 +15,7 @@ from twoq_env.errors import InputError
 from twoq_env.phrases import printable
 
 _BAD_INPUT = 2  # the exit code that shells and argument parsers use
+_CLOSED_PIPE = 1  # as in Typer and Rich, which catch it themselves
 
 # Each command is the function of its name in the module of its name. Its line in `twoq --help` is
 # here, so that the list needs none of those modules.
@@ -82,6 +83,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     app = make_app(needed=arguments)
     try:
         exit_code = app(list(arguments) or ["--help"], "twoq", standalone_mode=False)
+        sys.stdout.flush()  # now, while a closed pipe can still be caught
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        _discard_output()
+        return _CLOSED_PIPE
     except typer.TyperException as error:
         return _refuse(error.format_message())
     except (InputError, MissingExtraError) as error:
@@ -89,6 +94,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         return _refuse(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     return int(exit_code or 0)
+
+
+def _discard_output() -> None:
+    """Let what is still buffered go nowhere. Otherwise Python reports it at exit."""
+    with open(os.devnull, "wb") as nowhere:  # noqa: PTH123
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def _refuse(cause: str) -> int:

@@ -99,8 +99,11 @@ def benchmark(
     print_result(result, as_json=json)
     for failure in result.failures:
         display.warn(_described(failure, out))
-    saved = [name for name in ("results.csv", "report.html", "figures/") if (out / name).exists()]
-    display.note(f"Saved {', '.join(saved)} in {out}.")
+    failed = {failure.algo for failure in result.failures}
+    outputs = ("results.csv", "report.html", "figures/")
+    saved = [name for name in outputs if (out / name).exists() and name not in failed]
+    if saved:
+        display.note(f"Saved {', '.join(saved)} in {out}.")
 
     # Failures stay on record, but the exit code speaks only of what this command asked for.
     setting_names = [each.name for each in chosen.settings]

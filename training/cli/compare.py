@@ -1,5 +1,6 @@
 """`twoq compare`: trains several agents, and ranks them with every baseline."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
@@ -11,9 +12,10 @@ from training.agents.recipes import ALGORITHMS
 from training.cli import agent_scores, display, options, score_table
 from training.cli.train import train_with_progress
 from training.extras import require
+from training.runs.folders import claimed
 from training.runs.job import Job
-from training.runs.run import Run
-from training.runs.storage import claim, write_atomically, write_csv
+from training.runs.run import AGENT_FILE, RUN_FILE, Run
+from training.runs.storage import write_atomically, write_csv, write_each
 from twoq_env.model_file import model_from_table
 from twoq_env.view import View
 
@@ -41,23 +43,31 @@ def compare(
     algos = options.algo_names(algo) or list(ALGORITHMS)
     jobs = [Job(view, name, seed, steps) for name in algos]
     require("train")
-    if out is not None:
-        claim(out, [_TABLE_FILE, _DECISIONS_FILE, _CURVES_FILE, *algos], overwrite)
 
-    yardstick, baselines = score_table.scored_baselines(view)
-    runs = []
-    for job in jobs:
-        finished = train_with_progress(job)
-        runs.append(finished.run)
-        if out is not None:
-            finished.save(out / job.algo)
+    with ExitStack() as held:
+        held.enter_context(claimed(out, [_TABLE_FILE, _DECISIONS_FILE, _CURVES_FILE], overwrite))
+        for name in algos:  # `twoq train` may be given one of these folders
+            held.enter_context(claimed(out and out / name, [RUN_FILE, AGENT_FILE], overwrite))
 
-    rows = baselines + [run.score for run in runs]
-    if out is not None:
-        write_csv(out / _TABLE_FILE, score_table.as_csv(yardstick, rows))
-        _save_pictures(out, runs, baselines)
-        display.note(f"Saved the table, the agents and the pictures in {out}.")
-    agent_scores.show(yardstick, rows, {run.algo: run.never_served for run in runs}, json=json)
+        yardstick, baselines = score_table.scored_baselines(view)
+        runs = []
+        for job in jobs:
+            finished = train_with_progress(job)
+            runs.append(finished.run)
+            if out is not None:
+                finished.save(out / job.algo)
+
+        rows = baselines + [run.score for run in runs]
+        try:
+            if out is not None:
+                write_each(
+                    lambda: write_csv(out / _TABLE_FILE, score_table.as_csv(yardstick, rows)),
+                    lambda: _save_pictures(out, runs, baselines),
+                )
+                display.note(f"Saved the table, the agents and the pictures in {out}.")
+        finally:  # a file that cannot be written must not cost the ranking
+            never_served = {run.algo: run.never_served for run in runs}
+            agent_scores.show(yardstick, rows, never_served, json=json)
     if json:  # a table says so itself
         display.note(wording.BUILT_IN_AGENTS)
 

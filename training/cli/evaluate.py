@@ -11,8 +11,9 @@ from baselines.scoring.losses import costliest, never_served
 from training import wording
 from training.agents.loading import OpenedAgent, open_agent
 from training.cli import agent_scores, display, options, score_table
+from training.runs.folders import claimed
 from training.runs.run import AGENT_FILE, RUN_FILE, load_run
-from training.runs.storage import claim, write_atomically
+from training.runs.storage import write_atomically
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel
 from twoq_env.model_file import model_from_table
@@ -48,16 +49,15 @@ def evaluate(
         display.note(f"Applying the VecNormalize statistics in {agent.statistics}.")
     if saved_model is None and "rates" not in given:
         display.warn("a bare zip does not say its rates, so the default 1,9 is used; see --rates")
-    if out is not None:
-        claim(out, [_LOSSES_FILE], overwrite)
 
-    yardstick, baselines = score_table.scored_baselines(agent.view)
-    with display.working("Scoring the agent"):
-        row = yardstick.score(agent.name, agent.policy)
-        starved = never_served(agent.view, agent.policy)
-        explanation = yardstick.explanation(agent.policy) if row.exact else None
-    if out is not None and explanation is not None:
-        _draw_losses(agent, explanation, out)
+    with claimed(out, [_LOSSES_FILE], overwrite):
+        yardstick, baselines = score_table.scored_baselines(agent.view)
+        with display.working("Scoring the agent"):
+            row = yardstick.score(agent.name, agent.policy)
+            starved = never_served(agent.view, agent.policy)
+            explanation = yardstick.explanation(agent.policy) if row.exact else None
+        if out is not None and explanation is not None:
+            _draw_losses(agent, explanation, out)
 
     losses = None if explanation is None else [asdict(each) for each in costliest(explanation)]
     agent_scores.show(

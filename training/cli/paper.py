@@ -17,7 +17,8 @@ from baselines.paper import (
 )
 from training import wording
 from training.cli import display, options
-from training.runs.storage import claim, write_atomically, write_csv
+from training.runs.folders import claimed
+from training.runs.storage import write_atomically, write_csv
 
 _TABLE = "table1.csv"
 _FIGURE = "figure1.png"
@@ -42,18 +43,17 @@ def paper(
     json: options.Json = False,
 ) -> None:
     """Recompute the table and figure of the paper behind the model (arXiv:1306.3513)."""
-    if out is not None:
-        claim(out, [_TABLE, _FIGURE], overwrite)
-    rows = table_1()
-    k_stars, costs = figure_1()
-    if out is not None:
-        # Matplotlib is slow to load, so it is imported only when there is something to draw.
-        from training.plots import png
-        from training.plots.paper import paper_figure
+    with claimed(out, [_TABLE, _FIGURE], overwrite):
+        rows = table_1()
+        k_stars, costs = figure_1()
+        if out is not None:
+            # Matplotlib is slow to load, so it is imported only when there is something to draw.
+            from training.plots import png
+            from training.plots.paper import paper_figure
 
-        write_csv(out / _TABLE, [_flat(row) for row in rows])
-        write_atomically(out / _FIGURE, png(paper_figure()))
-        display.note(f"Saved {_TABLE} and {_FIGURE} in {out}.")
+            write_csv(out / _TABLE, [_flat(row) for row in rows])
+            write_atomically(out / _FIGURE, png(paper_figure()))
+            display.note(f"Saved {_TABLE} and {_FIGURE} in {out}.")
     if json:
         table = [_flat(row) | {"differences": _differences(row)} for row in rows]
         display.print_json({"table": table, "figure": {"k_star": k_stars, "cost": costs}})

@@ -24,8 +24,8 @@ from training.replay.headline import headline
 from training.replay.outcome import Outcome
 from training.replay.rule_sources import agent_rule
 from training.replay.server import Server
+from training.runs.folders import claimed
 from training.runs.job import Job
-from training.runs.storage import claim
 from twoq_env.errors import InputError
 from twoq_env.logs.options import parse_period, spell_duration
 from twoq_env.view import View
@@ -133,24 +133,24 @@ def replay(
     given = load_rule(rule, study) if rule else None
     for warning in given.warnings if given else ():
         display.warn(warning)
-    if out is not None:
-        claim(out, folder.file_names(algos), overwrite)
 
-    others = {job.algo: _train(job, study, out) for job in jobs}
-    if given is not None:
-        others[given.name] = given.rule
-    with display.working("Building and replaying the rules") as progress:
-        comparison = compare(study, others, progress)
-    with display.working("Finding the least wait in hindsight"):
-        outcome = Outcome(log, study, comparison, hindsight(study.model, study.scored))
-
-    if out is not None:
-        for note in folder.save_outcome(outcome, given.saved if given else None, out):
-            display.note(note)
-    if json:
-        display.print_json(outcome.as_json())
-    else:
-        _print(outcome)
+    with claimed(out, folder.file_names(algos), overwrite):
+        others = {job.algo: _train(job, study, out) for job in jobs}
+        if given is not None:
+            others[given.name] = given.rule
+        with display.working("Building and replaying the rules") as progress:
+            comparison = compare(study, others, progress)
+        with display.working("Finding the least wait in hindsight"):
+            outcome = Outcome(log, study, comparison, hindsight(study.model, study.scored))
+        try:
+            if out is not None:
+                for note in folder.save_outcome(outcome, given.saved if given else None, out):
+                    display.note(note)
+        finally:  # a file that cannot be written must not cost the answer
+            if json:
+                display.print_json(outcome.as_json())
+            else:
+                _print(outcome)
 
 
 def _train(job: Job, study: Study, out: Path | None) -> DispatchRule:

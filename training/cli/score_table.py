@@ -23,7 +23,7 @@ _SLOW_GAMMA = 0.999  # an episode then has about 25,000 periods, which take some
 
 def scored_baselines(view: View) -> tuple[Yardstick, list[Row]]:
     """Solve the model and score its baselines, showing progress and any warnings."""
-    with display.working("Solving"), one_blas_thread:
+    with display.working("Solving"), one_blas_thread():
         yardstick = yardstick_for(view)
     for warning in wording.model_warnings(yardstick):
         display.warn(warning)
@@ -33,7 +33,7 @@ def scored_baselines(view: View) -> tuple[Yardstick, list[Row]]:
             f"some baselines must be simulated, and at a `gamma` above {_SLOW_GAMMA} their "
             "episodes are so long that this can take minutes"
         )
-    with display.working("Scoring the baselines"), one_blas_thread:
+    with display.working("Scoring the baselines"), one_blas_thread():
         return yardstick, yardstick.rows
 
 

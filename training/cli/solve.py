@@ -22,7 +22,7 @@ def solve(
     view = View(model_from_table(given), blind)
     yardstick, rows = score_table.scored_baselines(view)
     sighted = score_table.scored_baselines(View(view.model))[0] if blind else yardstick
-    with display.working("Working out the rule"), one_blas_thread:
+    with display.working("Working out the rule"), one_blas_thread():
         advice = advise(sighted)
     if json:
         display.print_json(score_table.as_json(yardstick, rows) | asdict(advice))

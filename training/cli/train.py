@@ -8,9 +8,9 @@ from typer import Option
 from training import wording
 from training.cli import agent_scores, display, options, score_table
 from training.extras import require
+from training.runs.folders import claimed
 from training.runs.job import Finished, Job, execute
 from training.runs.run import AGENT_FILE, RUN_FILE
-from training.runs.storage import claim
 from twoq_env.errors import InputError
 from twoq_env.model_file import model_from_table
 from twoq_env.view import View
@@ -42,11 +42,11 @@ def train(
     require("train")
     if tensorboard is not None:
         require("tensorboard")
-    claim(out, [RUN_FILE, AGENT_FILE], overwrite)
 
-    yardstick, baselines = score_table.scored_baselines(view)
-    finished = train_with_progress(job, tensorboard)
-    finished.save(out)
+    with claimed(out, [RUN_FILE, AGENT_FILE], overwrite):
+        yardstick, baselines = score_table.scored_baselines(view)
+        finished = train_with_progress(job, tensorboard)
+        finished.save(out)
     run = finished.run
     agent_scores.show(yardstick, [*baselines, run.score], {run.algo: run.never_served}, json=json)
     if json:  # a table says so itself

@@ -13,7 +13,7 @@ from training.replay.outcome import Outcome
 from training.replay.rule_code import RULE_CODE, rule_code
 from training.replay.saved_rule import RULE_FILE, SavedRule
 from training.runs.run import AGENT_FILE
-from training.runs.storage import write_atomically, write_csv
+from training.runs.storage import write_atomically, write_csv, write_each
 
 _RULES_TABLE = "results.csv"
 _QUEUES_TABLE = "queues.csv"
@@ -58,9 +58,11 @@ def save_outcome(outcome: Outcome, given: SavedRule | None, folder: Path) -> lis
     from training.replay.figure import replay_figure
 
     notes = _save_recommended(outcome, given, folder)
-    write_csv(folder / _QUEUES_TABLE, outcome.queue_rows())
-    write_csv(folder / _RULES_TABLE, outcome.policy_rows())
-    write_atomically(folder / _PICTURE, png(replay_figure(outcome)))
+    write_each(
+        lambda: write_csv(folder / _QUEUES_TABLE, outcome.queue_rows()),
+        lambda: write_csv(folder / _RULES_TABLE, outcome.policy_rows()),
+        lambda: write_atomically(folder / _PICTURE, png(replay_figure(outcome))),
+    )
     return [*notes, f"Saved {_RULES_TABLE}, {_QUEUES_TABLE} and {_PICTURE} in {folder}."]
 
 

@@ -19,13 +19,13 @@ from baselines.policies.asking import Asker, NeedsSimulationError, Policy
 from baselines.policies.timetable import Timetable
 from baselines.scoring.losses import never_served
 from baselines.scoring.yardstick import Row, yardstick_for
+from baselines.threads import one_thread
 from training.agents.recipes import recipe_for
 from training.agents.trainer import checked_seed, train
 from training.extras import require
 from training.runs.decision_map import DecisionMap, map_decisions
 from training.runs.run import AGENT_FILE, RUN_FILE, CurvePoint, LearnerRecord, Run
 from training.runs.storage import write_atomically
-from training.runs.threads import one_thread
 from twoq_env.types import Progress
 from twoq_env.view import View
 

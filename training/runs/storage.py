@@ -6,7 +6,7 @@ import json
 import os
 import re
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
@@ -112,18 +112,19 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], columns: Iterable[s
     write_atomically(path, text.getvalue())
 
 
-def claim(folder: Path, names: Iterable[str], overwrite: bool) -> None:
-    """Check, before any long work, that these files can be written and replace nothing."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file; `out` needs a folder")
-    for name in names:
-        if (folder / name).exists() and not overwrite:
-            raise InputError(
-                f"{folder / name} already exists; choose another `out`, or pass `overwrite=True`"
-            )
-    folder.mkdir(parents=True, exist_ok=True)
-    if not os.access(folder, os.W_OK):
-        raise InputError(f"{folder} is not writable; choose another `out`")
+def write_each(*writers: Callable[[], None]) -> None:
+    """Call all of these, and only then raise the first error of the disk's, if there was any.
+
+    So a table that a spreadsheet holds open does not cost the other files.
+    """
+    errors = []
+    for write in writers:
+        try:
+            write()
+        except OSError as error:
+            errors.append(error)
+    if errors:
+        raise errors[0]
 
 
 def _as_text(value: Any) -> Any:

@@ -9,7 +9,8 @@ figures/decisions-SETTING.svg   what each algorithm does there
 
 import hashlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -32,10 +33,11 @@ _SEAL = b"<!-- drawn by twoq-env, sha256 "
 def write_report(result: BenchmarkResult, folder: Path) -> None:
     """Write the table of runs, the figures and the page.
 
-    A part that cannot be drawn takes nothing else with it, since the runs may have taken hours. It
-    is added to `result.failures`, and its traceback is logged.
+    A part that cannot be drawn or saved takes nothing else with it, since the runs may have taken
+    hours. It is added to `result.failures`.
     """
-    write_csv(folder / "results.csv", result.rows, result.COLUMNS)
+    with _saving(result, "results.csv"):
+        write_csv(folder / "results.csv", result.rows, result.COLUMNS)
 
     images = {"suite": _drawn(result, result.suite, partial(figures.suite_figure, result))}
     for each in result.settings:
@@ -45,7 +47,8 @@ def write_report(result: BenchmarkResult, folder: Path) -> None:
         decisions = partial(figures.setting_decisions, result, each)
         images[f"decisions-{name}"] = _drawn(result, name, decisions)
     for name, image in images.items():
-        _save_figure(folder / "figures" / f"{name}.svg", image)
+        with _saving(result, f"figures/{name}.svg"):
+            _save_figure(folder / "figures" / f"{name}.svg", image)
     if images["suite"] is not None:
         for_phones = partial(figures.suite_figure, result, tall=True)
         images["tall-suite"] = _drawn(result, result.suite, for_phones)
@@ -56,7 +59,18 @@ def write_report(result: BenchmarkResult, folder: Path) -> None:
         _record(result, Failure(result.suite, "the report", None, one_line(error)))
         (folder / "report.html").unlink(missing_ok=True)  # it would be out of date
     else:
-        write_atomically(folder / "report.html", page)
+        with _saving(result, "report.html"):
+            write_atomically(folder / "report.html", page)
+
+
+@contextmanager
+def _saving(result: BenchmarkResult, name: str) -> Iterator[None]:
+    """Keep a file's error as a failure. On Windows, a spreadsheet may hold the file open."""
+    try:
+        yield
+    except OSError as error:
+        reason = f"it could not be written ({error.strerror}), so any such file is out of date"
+        result.failures.append(Failure(result.suite, name, None, reason))
 
 
 def _drawn(

@@ -2,6 +2,7 @@
 
 import logging
 import queue
+import sys
 import threading
 import time
 from collections.abc import Sequence
@@ -9,9 +10,12 @@ from concurrent.futures import CancelledError
 from contextlib import suppress
 from typing import Any
 
-from training.benchmarking.failures import Failed
+from training.benchmarking.failures import Failed, NotMade
 from training.benchmarking.workers.process import POLL_SECONDS, Outcome, Outcomes, Worker, packed
 from training.extras import require
+from training.learners.learner import Learner
+from training.learners.tracebacks import one_line
+from training.learners.user_code import UserCode
 from training.runs.job import Finished, Job
 from twoq_env.errors import InputError
 
@@ -27,7 +31,7 @@ _warm_workers: list[Worker] = []
 def on_cluster(jobs: Sequence[Job], address: str) -> Outcomes:
     """Send the jobs to a scheduler, which gives a dead worker's job to another.
 
-    If the scheduler or its last worker is lost, the jobs that remain fail.
+    If the scheduler or its last worker is lost, the jobs that remain are not made.
 
     Raises:
         InputError: No scheduler answers, or no worker joins it.
@@ -51,7 +55,8 @@ def on_cluster(jobs: Sequence[Job], address: str) -> Outcomes:
             if isinstance(sent, Failed):
                 yield index, sent
                 continue
-            future = client.submit(_attempt, sent, is_built_in=job.learner is None, pure=False)
+            is_built_in = job.learner is None
+            future = client.submit(_attempt, sent, is_built_in, _python_for(job), pure=False)
             futures[future] = index
         yield from monitor.outcomes(futures)
     finally:
@@ -99,7 +104,7 @@ class _Monitor:
             except queue.Empty:
                 trouble = self._trouble(patience=_LOST_SECONDS)
                 if trouble is not None:
-                    yield from ((index, Failed(trouble)) for index in sorted(remaining))
+                    yield from ((index, NotMade(trouble)) for index in sorted(remaining))
                     return
             else:
                 remaining.remove(index)
@@ -128,22 +133,42 @@ class _Monitor:
             self._stopped.wait(_HEARTBEAT_SECONDS)
 
     def _collect(self, waiting: dict[Any, int], ended: queue.SimpleQueue[Any]) -> None:
+        from distributed import KilledWorker
+
         while waiting and not self._stopped.wait(POLL_SECONDS):
             for future in [future for future in waiting if future.done()]:
                 try:
                     outcome = future.result()
                 except CancelledError:  # we cancel nothing, so the connection did
-                    outcome = Failed(self._scheduler_lost)
-                except BaseException as error:  # as when a run's Dask workers keep dying
+                    outcome = NotMade(self._scheduler_lost)
+                except KilledWorker as error:  # again and again, so probably by this run
                     outcome = Failed.of(error)
+                except BaseException as error:  # not the run's, which has a process of its own
+                    outcome = NotMade(f"its Dask worker raised {one_line(error)}")
                 ended.put((waiting.pop(future), outcome))
 
 
-def _attempt(job: bytes, is_built_in: bool) -> Outcome:
+def _python_for(job: Job) -> str | None:
+    """Return the Python that a job needs, if any. A learner that is a function goes as bytecode."""
+    is_function = isinstance(job.learner, Learner) and not isinstance(job.learner.code, UserCode)
+    return _this_python() if is_function else None
+
+
+def _this_python() -> str:
+    major, minor = sys.version_info[:2]
+    return f"{major}.{minor}"
+
+
+def _attempt(job: bytes, is_built_in: bool, python: str | None = None) -> Outcome:
     """Make a run on a Dask worker, in a child process.
 
     A crash must not end Dask's own process, or the runs queued there would share the blame.
     """
+    if python not in (None, _this_python()):
+        return NotMade(
+            f"the Dask worker runs Python {_this_python()}, and cannot load a function from "
+            f"Python {python}; start the workers with that Python, or enter the learner as a file"
+        )
     worker = _warm_worker() if is_built_in else Worker()
     outcome = None
     try:

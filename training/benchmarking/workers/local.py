@@ -14,11 +14,11 @@ from pathlib import Path
 
 import numpy as np
 
-from training.benchmarking.failures import Failed
+from baselines.threads import one_thread
+from training.benchmarking.failures import Failed, outcome_of
 from training.benchmarking.workers.process import POLL_SECONDS, Outcomes, Worker, packed
 from training.learners.learner import Learner
-from training.runs.job import Job, execute
-from training.runs.threads import one_thread
+from training.runs.job import Finished, Job, execute
 
 
 def on_this_machine(jobs: Sequence[Job], processes: int | None) -> Outcomes:
@@ -51,10 +51,10 @@ def on_this_machine(jobs: Sequence[Job], processes: int | None) -> Outcomes:
                 if outcome is None:
                     continue
                 index = running.pop(worker)
-                if isinstance(outcome, Failed):
-                    worker.close()
-                else:
+                if isinstance(outcome, Finished):
                     idle[worker] = _owner(jobs[index])
+                else:
+                    worker.close()
                 yield index, outcome
     finally:
         for worker in (*idle, *running):
@@ -74,7 +74,7 @@ def in_this_process(jobs: Sequence[Job]) -> Outcomes:
         except BdbQuit:  # leaving the debugger is like Ctrl-C, and no failure of the learner's
             raise
         except (Exception, SystemExit) as error:
-            yield index, Failed.of(error)
+            yield index, outcome_of(error)
             raise
         yield index, finished
 

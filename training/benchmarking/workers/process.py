@@ -23,13 +23,13 @@ from pathlib import Path
 
 import cloudpickle
 
-from training.benchmarking.failures import Failed
+from baselines.threads import ONE_THREAD_ENVIRONMENT
+from training.benchmarking.failures import Failed, NotMade, outcome_of
 from training.learners.learner import Learner
 from training.learners.tracebacks import one_line
 from training.runs.job import Finished, Job, execute
-from training.runs.threads import ONE_THREAD_ENVIRONMENT
 
-Outcome = Finished | Failed
+Outcome = Finished | Failed | NotMade
 Outcomes = Generator[tuple[int, Outcome], None, None]
 """Each job's index with its outcome, as it ends."""
 
@@ -39,6 +39,7 @@ POLL_SECONDS = 0.02  # short beside any run, and long enough that waiting costs 
 _JOB = "job"
 _OUTCOME = "outcome"
 _CRASH = "crash"
+_DISK_ERROR = "disk-error"  # with the error's number as its suffix
 
 # File descriptors.
 _STDIN = 0
@@ -86,7 +87,10 @@ class Worker:
 
     def begin(self, job: bytes) -> None:
         """Start a job that `packed` made."""
-        (self._folder / _JOB).write_bytes(job)
+        try:
+            (self._folder / _JOB).write_bytes(job)
+        except OSError as error:  # a failed write does not say which disk is full
+            raise OSError(error.errno, error.strerror, str(self._folder)) from error
         assert self._process.stdin is not None
         with suppress(OSError):  # it has died, as `outcome` will say
             self._process.stdin.write(b"\n")
@@ -99,6 +103,8 @@ class Worker:
             outcome: Outcome = pickle.loads(path.read_bytes())
             path.unlink()
             return outcome
+        for marker in self._folder.glob(f"{_DISK_ERROR}.*"):
+            return NotMade.of_disk(int(marker.suffix[1:]), self._folder.parent)
         if exit_code is None:
             return None
         crash = self._folder / _CRASH
@@ -124,7 +130,8 @@ def serve(folder_name: str) -> None:
         os.dup2(_STDERR, _STDOUT)
         sys.stdout = sys.stderr
     # A crash in compiled code raises nothing, but can still leave a traceback.
-    faulthandler.enable(os.open(folder / _CRASH, os.O_WRONLY | os.O_CREAT))
+    with suppress(OSError):  # the disk is full, as the first run will say
+        faulthandler.enable(os.open(folder / _CRASH, os.O_WRONLY | os.O_CREAT))
 
     while True:
         announcements.get()
@@ -134,8 +141,11 @@ def serve(folder_name: str) -> None:
         with suppress(OSError, ValueError, AttributeError):  # a learner closed or replaced it
             sys.stderr.flush()
         unfinished = folder / f"{_OUTCOME}.partial"
-        unfinished.write_bytes(pickle.dumps(outcome))
-        unfinished.replace(folder / _OUTCOME)
+        try:
+            unfinished.write_bytes(pickle.dumps(outcome))
+            unfinished.replace(folder / _OUTCOME)
+        except OSError as error:  # renaming a file that is there already needs no room
+            (folder / _JOB).replace(folder / f"{_DISK_ERROR}.{error.errno}")
 
 
 def _listen_to_parent(folder: Path) -> queue.SimpleQueue[None]:
@@ -171,7 +181,7 @@ def _attempt(folder: Path) -> Outcome:
         with chdir(Path.cwd()):  # the next run starts here again
             return execute(job)
     except BaseException as error:
-        return Failed.of(error)
+        return outcome_of(error)
 
 
 def _how_it_died(exit_code: int) -> str:
