@@ -6,7 +6,7 @@ from baselines.mdp.belief import Belief
 from baselines.mdp.optimum import OptimalPolicy, Solution, solve
 from baselines.mdp.tabular import TabularMDP, tabular
 from baselines.moved import MOVED
-from baselines.policies.asking import Policy
+from baselines.policies.checked import Policy
 from baselines.policies.heuristics import CAW, LongestQueue, SetupIndex, Whittle
 from baselines.policies.timetable import Timetable
 from baselines.scoring.evaluation import evaluate

@@ -153,7 +153,7 @@ def negligible_mass(model: QueueModel, tolerance: float) -> float:
     Each queue drops two tails in every period, and all that is dropped is charged at the ceiling.
     """
     charge_per_mass = ceiling_after_tail(model) / (1 - model.gamma)
-    allowed = _TAILS_SHARE * tolerance * cost_floor(model)
+    allowed = _TAILS_SHARE * tolerance * unavoidable_cost(model)
     return allowed / (2 * model.n_queues * charge_per_mass)
 
 
@@ -165,7 +165,7 @@ def ceiling_after_tail(model: QueueModel) -> float:
 
 
 @lru_cache(maxsize=32)
-def cost_floor(model: QueueModel) -> float:
+def unavoidable_cost(model: QueueModel) -> float:
     """What the model would cost if nobody were ever left waiting. No policy costs less."""
     dynamics = model.dynamics
     system = np.eye(dynamics.n_phases) - model.gamma * dynamics.transitions
@@ -198,7 +198,7 @@ def unserved_tail(model: QueueModel, period: int) -> float:
 
 def horizon(model: QueueModel, tolerance: float) -> int:
     """A number of periods after which the rest is below the tolerance, whatever the policy."""
-    allowed = tolerance * cost_floor(model)
+    allowed = tolerance * unavoidable_cost(model)
     periods = 1
     rest = unserved_tail(model, periods)
     while rest > allowed:

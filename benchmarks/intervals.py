@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from baselines import CAW, LongestQueue, Timetable, evaluate, simulate, solve
-from baselines.policies.asking import Policy
+from baselines.policies.checked import Policy
 from baselines.scoring.intervals import Interval, mean_interval, student_interval
 from benchmarks.measuring import Result
 from twoq_env import Phases, QueueModel

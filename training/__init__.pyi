@@ -12,4 +12,4 @@ from .benchmarking.suites import Setting as Setting
 from .benchmarking.suites import Suite as Suite
 from .extras import MissingExtraError as MissingExtraError
 from .learners.budget import Budget as Budget
-from .learners.tally import BudgetSpentError as BudgetSpentError
+from .learners.step_counter import BudgetSpentError as BudgetSpentError

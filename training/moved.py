@@ -3,6 +3,7 @@
 MOVED = {
     "training.benchmark_folder": "training.benchmarking.folder",
     "training.decision_map": "training.runs.decision_map",
+    "training.learners.tally": "training.learners.step_counter",
     "training.results": "training.benchmarking.results",
     "training.runs.learners.budget": "training.learners.budget",
     "training.suites": "training.benchmarking.suites",

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from baselines.policies.heuristics import RULES
 from baselines.policies.timetable import Timetable, runs
 from baselines.scoring.losses import Loss
+from baselines.scoring.scorer import BEST_TIMETABLES, Row, Scorer, best_of
 from baselines.scoring.simulation import Interval
-from baselines.scoring.yardstick import BEST_TIMETABLES, Row, Yardstick, best_of
 from twoq_env.model import QueueModel
 from twoq_env.phrases import listed
 from twoq_env.view import View
@@ -127,7 +127,7 @@ def order(timetable: Timetable, names: Sequence[str] | None = None, most: int = 
         return text
     cycle = f"a cycle of {_services(len(timetable.cycle))}"
     if timetable.lead_in:
-        return f"an opening of {_services(len(timetable.lead_in))}, then {cycle}"
+        return f"a lead-in of {_services(len(timetable.lead_in))}, then {cycle}"
     return cycle
 
 
@@ -218,17 +218,17 @@ def describe_model(model: QueueModel, blind: bool = False) -> str:
     return ", ".join(parts)
 
 
-def model_warnings(yardstick: Yardstick) -> list[str]:
+def model_warnings(scorer: Scorer) -> list[str]:
     """What a reader must know before trusting the model's scores."""
     warnings = []
-    if yardstick.model.overloaded:
+    if scorer.model.overloaded:
         warnings.append(
             "the system is overloaded: even with full services, the arrivals need "
-            f"{yardstick.model.dynamics.load:.0%} of the server's time, so the queues grow "
+            f"{scorer.model.dynamics.load:.0%} of the server's time, so the queues grow "
             "without end"
         )
-    if yardstick.why_no_optimum is not None:
-        warnings.append(f"the optimum is left out: {yardstick.why_no_optimum}")
+    if scorer.why_no_optimum is not None:
+        warnings.append(f"the optimum is left out: {scorer.why_no_optimum}")
     return warnings
 
 

@@ -44,13 +44,13 @@ class Arrivals(ReadsOlderPickles):
         """The generator in use."""
         return self._rng
 
-    def openings(self, rng: np.random.Generator, n: int) -> Counts:
+    def draw_starts(self, rng: np.random.Generator, n: int) -> Counts:
         """Draw what n new episodes need, one column each: first arrivals, or a recording's row."""
         raise NotImplementedError
 
-    def begin(self, indices: Ints, openings: Counts) -> Counts:
-        """Begin new episodes from their openings, and return the arrivals that they start with."""
-        return openings
+    def begin(self, indices: Ints, starts: Counts) -> Counts:
+        """Begin new episodes from what `draw_starts` gave, and return their first arrivals."""
+        return starts
 
     def for_model(self, model: QueueModel, n_envs: int) -> "Arrivals":
         """Return a new source of the same kind for another model, as yet without a generator."""
@@ -84,7 +84,7 @@ class PoissonArrivals(Arrivals):
         super().use(rng)
         self._used = self._block_periods
 
-    def openings(self, rng: np.random.Generator, n: int) -> Counts:
+    def draw_starts(self, rng: np.random.Generator, n: int) -> Counts:
         """Draw one period's arrivals, n times."""
         return np.stack([draw_poisson(rate, rng, n) for rate in self._rates])
 
@@ -99,7 +99,7 @@ class PoissonArrivals(Arrivals):
 
     def next_block(self) -> tuple[Counts, list[int]]:
         """Draw a block."""
-        return self.openings(self._rng, self._block_periods * self._n_envs), _ALWAYS_PHASE_0
+        return self.draw_starts(self._rng, self._block_periods * self._n_envs), _ALWAYS_PHASE_0
 
 
 class PhasedArrivals(Arrivals):
@@ -115,15 +115,15 @@ class PhasedArrivals(Arrivals):
         super().use(rng)
         self._dice: list[tuple[RandomBits, RandomBits]] = []  # by period: for moves, for counts
 
-    def openings(self, rng: np.random.Generator, n: int) -> Counts:
+    def draw_starts(self, rng: np.random.Generator, n: int) -> Counts:
         """Draw one period's arrivals in phase 0, n times."""
         (bits,) = self._counts.random_bits(rng, periods=1, n=n)
         return self._counts.draw(0, bits)
 
-    def begin(self, indices: Ints, openings: Counts) -> Counts:
+    def begin(self, indices: Ints, starts: Counts) -> Counts:
         """Return these environments to phase 0."""
         self.phases[indices] = 0
-        return openings
+        return starts
 
     def rewind(self, unused_periods: int, phase: int) -> None:
         """Go on from this phase."""
@@ -164,13 +164,13 @@ class RecordedArrivals(Arrivals):
         self._random_offset = random_offset
         self._rows = np.zeros(n_envs, dtype=np.int64)
 
-    def openings(self, rng: np.random.Generator, n: int) -> Counts:
+    def draw_starts(self, rng: np.random.Generator, n: int) -> Counts:
         """Draw the row at which each of n episodes begins."""
         return rng.integers(self.periods if self._random_offset else 1, size=(1, n))
 
-    def begin(self, indices: Ints, openings: Counts) -> Counts:
+    def begin(self, indices: Ints, starts: Counts) -> Counts:
         """Move these environments to their first rows, and return those."""
-        self._rows[indices] = openings[0]
+        self._rows[indices] = starts[0]
         return self._counts[:, self._rows[indices]]
 
     def for_model(self, model: QueueModel, n_envs: int) -> Arrivals:

@@ -45,7 +45,7 @@ class Dynamics:
         setups: The periods of set-up, by queue.
         services: The periods of a service, by queue.
         timed: Whether the server's position and busy periods are part of the state.
-        batch: The most customers that one service takes, which may be infinite.
+        capacity: The most customers that one service takes, which may be infinite.
         n_phases: The number of phases. A model with steady rates has one.
         rates: Mean arrivals, of shape (phases, queues).
         transitions: The chances of each move, of shape (phases, next phases).
@@ -65,7 +65,7 @@ class Dynamics:
         self.n_phases, n_queues = rates.shape
         self.rates = rates
         self.transitions: Floats = transitions / transitions.sum(axis=1, keepdims=True)
-        self.batch: float = capacity or np.inf
+        self.capacity: float = capacity or np.inf
 
         self.timed = setup_times is not None or service_times is not None
         self.setups = np.array(setup_times or (0,) * n_queues, dtype=np.int64)
@@ -79,7 +79,7 @@ class Dynamics:
     @property
     def empties(self) -> bool:
         """Whether a service takes all that a queue holds, which allows short cuts."""
-        return self.batch == np.inf
+        return self.capacity == np.inf
 
     @cached_property
     def immediate(self) -> bool:
@@ -92,7 +92,7 @@ class Dynamics:
         return self.empties and self.immediate and self.n_phases == 1 and bool(self.rates.all())
 
     @cached_property
-    def clockwork(self) -> bool:
+    def deterministic_phases(self) -> bool:
         """Whether the phases go round in fixed cycles, with no chance involved."""
         return bool((self.transitions.max(axis=0) == 1).all())
 
@@ -114,13 +114,13 @@ class Dynamics:
     def load(self) -> float:
         """The share of its time that the server needs for services, if all are full."""
         # Rounding lets a load of exactly 1 be seen as such.
-        return round(float(self.mean_rates @ self.services / self.batch), 12)
+        return round(float(self.mean_rates @ self.services / self.capacity), 12)
 
     def left(self, lengths: Any) -> Any:
         """Return what a service leaves of queues of these lengths."""
-        return lengths * 0 if self.empties else np.maximum(lengths - self.batch, 0)
+        return lengths * 0 if self.empties else np.maximum(lengths - self.capacity, 0)
 
-    def order(self, position: Any, busy: Any, action: Any) -> tuple[Any, Any, Any]:
+    def advance_server(self, position: Any, busy: Any, action: Any) -> tuple[Any, Any, Any]:
         """Run the server for one period. The arguments are numbers, or arrays of them.
 
         A free server takes the action: first the set-up, if it must move, and then the service.

@@ -159,8 +159,8 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         if self._assigned is not None:
             self._adopt(*self._assigned)
         self._source.use(self.np_random)
-        opening = self._source.openings(self.np_random, 1)
-        first_arrivals = self._source.begin(_ONLY_INDEX, opening)[:, 0]
+        drawn = self._source.draw_starts(self.np_random, 1)
+        first_arrivals = self._source.begin(_ONLY_INDEX, drawn)[:, 0]
         self._lengths = [float(length) for length in start or first_arrivals]
         self._ages = [1] * self.model.n_queues
         self._drawn_ahead: Iterator[tuple[int, ...]] = iter(())
@@ -199,7 +199,7 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         if view.blind:
             self._ages = [age + 1 for age in self._ages]
         if self._timed:
-            served = self._order(served)
+            served = self._advance_server(served)
         else:
             self._position = served
         if served != NOBODY:
@@ -239,8 +239,8 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         state = State(np.array(self._lengths), self._position, self._busy, self._phase)
         return rendering.render(self.view.model, state, self._period, self.render_mode)
 
-    def _order(self, action: int) -> int:
-        """Do what `Dynamics.order` does, for one server, and return the queue that is served."""
+    def _advance_server(self, action: int) -> int:
+        """Do what `Dynamics.advance_server` does for one server. Return the queue served."""
         if not self._busy:
             setup, service = self._times[action]
             self._busy = service if action == self._position else setup + service

@@ -41,7 +41,7 @@ def model_from(
 def with_model(view: View, model: ModelArgument) -> View:
     """Return an environment's view with another model, if its observations would mean the same."""
     new = replace(view, model=model_from(model, {}, None))
-    if (new.space, new.further) != (view.space, view.further):
+    if (new.space, new.extra_column_counts) != (view.space, view.extra_column_counts):
         raise InputError(
             "this model would change the environment's spaces, which follow from the number of "
             "queues, the longest set-up and service, and the phases that are shown; make a new "

@@ -8,7 +8,12 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_RENAMED = {"_lanes": "_batch", "n_lanes": "n_envs", "_n_lanes": "_n_envs"}
+_RENAMED = {
+    "_lanes": "_batch",
+    "n_lanes": "n_envs",
+    "_n_lanes": "_n_envs",
+    "_openings": "_cached_starts",
+}
 
 
 class ReadsOlderPickles:

@@ -43,7 +43,9 @@ class ServerStates:
 
         # A *move* is a state and an action. A free state has one for each queue, a busy state one.
         states, actions = self.action_masks.nonzero()
-        position, busy, served = dynamics.order(self._position[states], self._busy[states], actions)
+        position, busy, served = dynamics.advance_server(
+            self._position[states], self._busy[states], actions
+        )
         self._first_move = states.searchsorted(numbers)
         self._next_by_move = self.number(position, busy)
         self._served_by_move = served.astype(np.int8)
@@ -60,7 +62,7 @@ class ServerStates:
         return State(counts, self._position.take(servers), self._busy.take(servers), phases)
 
     def step(self, servers: _Numbers, actions: Ints) -> tuple[_Numbers, _Numbers]:
-        """Return the next `servers`, and the queues that are served, as `Dynamics.order` does."""
+        """Return the next `servers` and the queues served, as `Dynamics.advance_server` does."""
         if not self._timed:  # each queue has one state, so an action is its own result
             served = actions.astype(np.int8)
             return served, served

@@ -59,9 +59,8 @@ class Streams(ReadsOlderPickles):
         self._apart = np.zeros(self._n_envs, dtype=np.bool_)
         # By environment, how many episodes it has begun since it was set apart.
         self._starts_apart = np.zeros(self._n_envs, dtype=np.int64)
-        # The seed of the starts of environments apart, and the latest of those starts, by k.
-        self._key: int | None = None
-        self._openings: dict[int, Counts] = {}
+        self._key: int | None = None  # with k, it seeds the k-th start of those that are apart
+        self._cached_starts: dict[int, Counts] = {}  # by k, as several may need the same draw
         # For each seeded reset of some environments: which they are, and their own streams.
         self._reseeded: list[tuple[Flags, Streams]] = []
 
@@ -85,7 +84,7 @@ class Streams(ReadsOlderPickles):
 
     def begin(self, indices: Ints) -> Counts:
         """Begin new episodes, and return the arrivals of the period before them."""
-        first_arrivals = self._source.begin(indices, self._draw_openings(indices))
+        first_arrivals = self._source.begin(indices, self._draw_starts(indices))
         for mask, streams in self._reseeded:
             members = mask[indices]
             if members.any():
@@ -107,7 +106,7 @@ class Streams(ReadsOlderPickles):
             phases = np.where(mask, streams.phases, phases)
         return phases
 
-    def _draw_openings(self, indices: Ints) -> Counts:
+    def _draw_starts(self, indices: Ints) -> Counts:
         """Return what these environments need to begin an episode, one column each."""
         apart = self._apart[indices]
         episode_numbers = self._starts_apart[indices]
@@ -116,21 +115,21 @@ class Streams(ReadsOlderPickles):
         # Each group is some of `indices`, and a draw for the whole batch that they pick from.
         groups = []
         for k in set(episode_numbers[apart].tolist()):
-            groups.append((apart & (episode_numbers == k), self._kth_openings(k)))
+            groups.append((apart & (episode_numbers == k), self._kth_starts(k)))
         if not apart.all():
-            groups.append((~apart, self._source.openings(self._source.rng, self._n_envs)))
+            groups.append((~apart, self._source.draw_starts(self._source.rng, self._n_envs)))
 
         n_rows = len(groups[0][1])
-        openings = np.empty((n_rows, len(indices)), dtype=np.int64)
+        starts = np.empty((n_rows, len(indices)), dtype=np.int64)
         for members, drawn in groups:
-            openings[:, members] = drawn[:, indices[members]]
-        return openings
+            starts[:, members] = drawn[:, indices[members]]
+        return starts
 
-    def _kth_openings(self, k: int) -> Counts:
-        if k not in self._openings:
-            if len(self._openings) == _CACHED_STARTS:
-                oldest = next(iter(self._openings))
-                del self._openings[oldest]
+    def _kth_starts(self, k: int) -> Counts:
+        if k not in self._cached_starts:
+            if len(self._cached_starts) == _CACHED_STARTS:
+                oldest = next(iter(self._cached_starts))
+                del self._cached_starts[oldest]
             rng = np.random.default_rng(np.random.SeedSequence(self._key, spawn_key=(k,)))
-            self._openings[k] = self._source.openings(rng, self._n_envs)
-        return self._openings[k]
+            self._cached_starts[k] = self._source.draw_starts(rng, self._n_envs)
+        return self._cached_starts[k]

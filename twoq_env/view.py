@@ -84,13 +84,13 @@ class View:
         return self.model.phases is not None and self.model.phases.hidden
 
     @property
-    def further(self) -> list[int]:
+    def extra_column_counts(self) -> list[int]:
         """How many columns the server and the phase take. Equal widths can differ in this."""
         first_of_phase = self.phase_columns.start
         return [first_of_phase - self.model.n_queues, self.width - first_of_phase]
 
     @property
-    def whole(self) -> "View":
+    def fully_observed(self) -> "View":
         """The view of the whole state: true lengths, and the phase even if it is hidden."""
         model = self.model
         if model.phases is not None and model.phases.hidden:

@@ -11,9 +11,9 @@ from baselines.agents import evidence, statistics
 from baselines.agents.evidence import Array
 from baselines.agents.networks import Network, is_network
 from baselines.agents.notes import BY_HAND, say_once
+from baselines.agents.wrappers.check import WrapperEffects
 from baselines.agents.wrappers.environment import TrainingEnvironment
 from baselines.agents.wrappers.layers import normalised, normalisers_in
-from baselines.agents.wrappers.trial import Findings
 from twoq_env.errors import InputError
 from twoq_env.types import Observations
 from twoq_env.view import View
@@ -65,8 +65,8 @@ class Adapter:
         self._uses_masks = "action_masks" in inspect.signature(agent.predict).parameters
         self._environment: TrainingEnvironment | None = None
         self._normalisers = [] if normaliser is None else [normaliser]
-        self._findings = Findings()
-        self._ceiling: Array | int | None = None  # where lengths were clipped in training
+        self._effects = WrapperEffects()
+        self._max_lengths: Array | int | None = None  # where lengths were clipped in training
         self._assumptions: list[str] = []
 
         venv = agent.get_env() if evidence.is_algorithm(agent) else None
@@ -75,7 +75,7 @@ class Adapter:
         else:
             self._read_environment(venv)
 
-        is_unwrapped = self._findings == Findings() and not self._normalisers
+        is_unwrapped = self._effects == WrapperEffects() and not self._normalisers
         is_known_raw = is_unwrapped and evidence.is_from_train(agent)
         if self._assumptions and not is_known_raw:
             assumptions = ", and that ".join(dict.fromkeys(self._assumptions))
@@ -84,8 +84,8 @@ class Adapter:
     def predict(self, observations: Observations, **keywords: Any) -> tuple[Any, Any]:
         """Return the queues to serve for these raw observations, and the agent's memory."""
         seen = self._as_seen(observations)
-        queues = self._findings.queues
-        if self._environment is not None and self._findings.has_own_masks:
+        queues = self._effects.queues
+        if self._environment is not None and self._effects.has_own_masks:
             keywords["action_masks"] = self._environment.ask("masks", observations)
         elif self._uses_masks and queues is None:
             state = self._view.read(observations)
@@ -103,11 +103,11 @@ class Adapter:
         return np.take(queues, actions - self._agent.action_space.start), memory
 
     def _as_seen(self, observations: Observations) -> Any:
-        if self._ceiling is not None:
+        if self._max_lengths is not None:
             observations = observations.copy()
             counts = observations[:, : self._view.model.n_queues]
-            np.minimum(counts, self._ceiling, out=counts)
-        if self._environment is not None and self._findings.changes_observations:
+            np.minimum(counts, self._max_lengths, out=counts)
+        if self._environment is not None and self._effects.changes_observations:
             return self._environment.ask("show", observations)
         return normalised(observations, self._normalisers)
 
@@ -131,7 +131,7 @@ class Adapter:
             )
         environment = self._environment = TrainingEnvironment(venv, self._uses_masks)
         trained_on = self._common_view(environment)
-        self._findings = environment.try_wrappers(trained_on or self._view)
+        self._effects = environment.check_wrappers(trained_on or self._view)
         self._normalisers = normalisers_in(venv)
 
         if evidence.has_changed_environment(agent):
@@ -144,11 +144,11 @@ class Adapter:
         if trained_on is None:
             self._assume_raw(environment.innermost[0].observation_space)
         else:
-            self._ceiling = trained_on.max_length
+            self._max_lengths = trained_on.max_length
             evidence.check_raw(self._last_raw_observations(), trained_on)
 
     def _common_view(self, environment: TrainingEnvironment) -> View | None:
-        """Return the view that it trained on, or None if a core is not one of this project's."""
+        """Return the view that it trained on, or None if any environment is not this project's."""
         views = [each.view for each in environment.innermost if each.view is not None]
         if len(views) < len(environment.innermost):
             evidence.check_shapes(environment.innermost[0], self._view)
@@ -166,13 +166,13 @@ class Adapter:
             self._assumptions += statistics.check_normaliser(self._agent, normaliser)
         # In an off-policy agent, any wrapper that changes observations looks like VecNormalize.
         is_off_policy = hasattr(self._agent, "replay_buffer")
-        has_lookalike = is_off_policy and self._findings.changes_observations
+        has_lookalike = is_off_policy and self._effects.changes_observations
         if not self._normalisers and not has_lookalike:
             statistics.check_unnormalised(self._agent, trained_on)
 
     def _last_raw_observations(self) -> Array | None:
         """Return those of the agent's last observations that no wrapper should have changed."""
-        if self._findings.changes_observations or len(self._normalisers) > 1:
+        if self._effects.changes_observations or len(self._normalisers) > 1:
             return None
         kept = [evidence.last_unnormalised(self._agent)]
         if not any(normaliser.norm_obs for normaliser in self._normalisers):
@@ -184,10 +184,10 @@ class Adapter:
         """Assume that the space held raw observations, unless the evidence is against it."""
         seen = self._last_raw_observations()
         evidence.check_raw_space(space, seen, self._view)
-        self._ceiling = evidence.ceiling_of(space, seen, self._view)
+        self._max_lengths = evidence.max_lengths_of(space, seen, self._view)
         shown = self._view.describe()
-        if self._ceiling is not None:
-            limits = dict.fromkeys(f"{limit:.0f}" for limit in self._ceiling)
+        if self._max_lengths is not None:
+            limits = dict.fromkeys(f"{limit:.0f}" for limit in self._max_lengths)
             shown += f", clipped at {', '.join(limits)}"
         self._assumptions.append(
             f"its environment showed raw observations ({shown}) and neither changed nor masked its "

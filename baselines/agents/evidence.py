@@ -81,7 +81,7 @@ def check_view(trained: View, view: View) -> None:
     if trained.model.n_queues != view.model.n_queues:
         raise _other_queues(trained.model.n_queues, view)
     _check_blind(trained.blind, view)
-    if trained.further != view.further:
+    if trained.extra_column_counts != view.extra_column_counts:
         raise _other_model(trained.describe(), trained.width, view)
 
 
@@ -106,8 +106,8 @@ def check_shapes(holder: Any, view: View) -> None:
 
 def check_columns(agent: Any, view: View) -> None:
     """Refuse an agent from `train` that saw other columns for the server or for the phase."""
-    server, phases = getattr(agent, "further_columns", view.further)
-    if [server, phases] != view.further:
+    server, phases = getattr(agent, "further_columns", view.extra_column_counts)
+    if [server, phases] != view.extra_column_counts:
         observed = f"{server} numbers for the server and {phases} for the phase"
         raise _other_model(observed, view.width, view)
 
@@ -144,7 +144,7 @@ def check_raw_space(space: Any, seen: Array | None, view: View) -> None:
         )
 
 
-def ceiling_of(space: Any, seen: Array | None, view: View) -> Array | None:
+def max_lengths_of(space: Any, seen: Array | None, view: View) -> Array | None:
     """Return where each length was clipped in training, or None if none was."""
     low, high = _count_bounds(space, view)
     bounded = (low < high) & (high <= _LARGEST_MAX_LENGTH)
@@ -202,7 +202,7 @@ def _other_queues(n_queues: int, view: View) -> InputError:
 
 
 def _other_model(observed: str, width: int, view: View) -> InputError:
-    if view.hides_phase and width == view.whole.width:
+    if view.hides_phase and width == view.fully_observed.width:
         return InputError(
             "this agent observes the phase, which the model hides; score it with hidden=False, "
             "or train one on this model"

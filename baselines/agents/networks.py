@@ -12,7 +12,7 @@ from twoq_env.types import Observations
 from twoq_env.view import View
 
 _TRIAL_STATES = 64
-_TRIAL_LENGTHS = 12  # trial states have shorter queues than this, which any policy can answer
+_TRIAL_LENGTHS = 12  # probe states have shorter queues than this, which any policy can answer
 _ROUNDING = 1e-2  # how far from 1 probabilities may sum in half precision
 _REMEDY = "wrap it in a function from observations to actions or probabilities"
 
@@ -34,7 +34,7 @@ def without_tensor(answer: Any) -> Any:
     return answer.numpy()
 
 
-def trial_observations(view: View) -> Observations:
+def probe_observations(view: View) -> Observations:
     """Return a small batch of ordinary observations to try a policy on. It is always the same."""
     least = 1 if view.blind else 0
     shape = (_TRIAL_STATES, view.model.n_queues)
@@ -54,19 +54,19 @@ class Network:
     def __init__(self, module: Any, view: View) -> None:
         self._module = module
         self._takes_tensors = True
-        trial = trial_observations(view)
+        probe = probe_observations(view)
         try:
-            outputs = self._first_outputs(trial)
+            outputs = self._first_outputs(probe)
         except (RuntimeError, TypeError, IndexError) as error:
             raise InputError(
                 f"this network failed on a batch of {view.describe()} ({error}); {_REMEDY}"
             ) from error
 
-        by_queue = (len(trial), view.model.n_queues)
-        if not isinstance(outputs, np.ndarray) or outputs.shape not in ((len(trial),), by_queue):
+        by_queue = (len(probe), view.model.n_queues)
+        if not isinstance(outputs, np.ndarray) or outputs.shape not in ((len(probe),), by_queue):
             got = getattr(outputs, "shape", f"a {type(outputs).__name__}")
             raise InputError(
-                f"for {len(trial)} observations a network must return one tensor of shape "
+                f"for {len(probe)} observations a network must return one tensor of shape "
                 f"{by_queue}; got {got}, so {_REMEDY}"
             )
         # This is decided once, since the scores of a single state may add up to 1 by chance.

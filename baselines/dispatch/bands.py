@@ -130,7 +130,7 @@ def _mean_waits(
         # A customer lands in a gap in proportion to its length, and waits half of it.
         until_next_service = gaps @ gaps / (2 * len(served))
         # Those for whom the cycle has no room build up a backlog over the hour.
-        load = rates[:, queue] * gaps.mean() / model.dynamics.batch
+        load = rates[:, queue] * gaps.mean() / model.dynamics.capacity
         waits[:, queue] = until_next_service + np.maximum(load - 1, 0) * periods_an_hour
     return waits
 

@@ -15,7 +15,7 @@ from baselines.dispatch.study import CLOCK_BANDS, OLDEST_FIRST
 TOO_LARGE_FOR_A_TIE = 0.25
 
 
-class Ground(Enum):
+class Reason(Enum):
     """Why a rule is passed over."""
 
     TOO_LONG = auto()  # a timetable that nobody could follow by hand
@@ -28,9 +28,9 @@ class Ground(Enum):
 
 @dataclass(frozen=True)
 class Objection:
-    """A ground for passing over a rule, and the rule that it lost to, if any."""
+    """A reason for passing over a rule, and the rule that it lost to, if any."""
 
-    ground: Ground
+    reason: Reason
     rival: str | None = None
 
 
@@ -79,20 +79,20 @@ def recommend(comparison: Comparison, without: Collection[str] = ()) -> Choice:
 
 
 def _too_long(comparison: Comparison, name: str, remaining: list[str]) -> Objection | None:
-    return None if comparison.shown.rules[name].is_short else Objection(Ground.TOO_LONG)
+    return None if comparison.shown.rules[name].is_short else Objection(Reason.TOO_LONG)
 
 
 def _lesser_timetable(comparison: Comparison, name: str, remaining: list[str]) -> Objection | None:
     timetables = [each for each in comparison.timetables if each in remaining]
     if name in timetables[1:]:
-        return Objection(Ground.LESSER_TIMETABLE, timetables[0])
+        return Objection(Reason.LESSER_TIMETABLE, timetables[0])
     return None
 
 
 def _beaten(comparison: Comparison, name: str, remaining: list[str]) -> Objection | None:
     for rival in remaining:
         if comparison.held_out.saving(rival, name).clear:
-            return Objection(Ground.BEATEN, rival)
+            return Objection(Reason.BEATEN, rival)
     return None
 
 
@@ -105,9 +105,9 @@ def _behind_as_shown(comparison: Comparison, name: str, remaining: list[str]) ->
     for rival in rivals:
         saving = comparison.shown.saving(rival, name)
         if saving.clear:
-            return Objection(Ground.BEATEN_AS_SHOWN, rival)
+            return Objection(Reason.BEATEN_AS_SHOWN, rival)
         if saving.share >= TOO_LARGE_FOR_A_TIE:
-            return Objection(Ground.FAR_BEHIND_AS_SHOWN, rival)
+            return Objection(Reason.FAR_BEHIND_AS_SHOWN, rival)
     return None
 
 
@@ -121,5 +121,5 @@ def _unsteady_timetable(
     for rival in comparison.timetables:
         is_better = waits[rival].weighted_wait < waits[name].weighted_wait
         if is_better and comparison.shown.rules[rival].is_short:
-            return Objection(Ground.UNSTEADY_TIMETABLE, rival)
+            return Objection(Reason.UNSTEADY_TIMETABLE, rival)
     return None

@@ -57,7 +57,7 @@ def _least_wait(
     model: QueueModel, log: ArrivalLog, weights: Floats, max_work: float
 ) -> tuple[float, bool]:
     """Return the least mean wait with these weights by queue, and whether it is exact."""
-    whole_periods = _search(model, log, weights, model.dynamics.batch, max_work)
+    whole_periods = _search(model, log, weights, model.dynamics.capacity, max_work)
     exact = whole_periods is not None
     if whole_periods is None:
         whole_periods = _lower_bound(model, log, weights)
@@ -182,5 +182,5 @@ def _lower_bound(model: QueueModel, log: ArrivalLog, weights: Floats) -> float:
 
     # And no server takes more than one batch a period from all queues together.
     arrived = log.counts.sum(axis=1).cumsum()[:-1]
-    backlog = arrived - gone_by(arrived, dynamics.batch)
+    backlog = arrived - gone_by(arrived, dynamics.capacity)
     return max(taking_turns, float(weights.min() * backlog.sum(dtype=np.float64)))

@@ -56,7 +56,7 @@ def run(model: QueueModel, arrivals: Ints, ask: Ask) -> Ints:
 
     # By [server][queue]: the periods until the customers leave and until the server is free again,
     # the queue's bits, and in those bits the most that one service takes.
-    capacity = int(min(model.dynamics.batch, mask))
+    capacity = int(min(model.dynamics.capacity, mask))
     own_bits = [mask << shift for shift in shifts]
     full_loads = [capacity << shift for shift in shifts]
     delays, durations = order_times(model)

@@ -13,7 +13,7 @@ from baselines.dispatch.kinds.table import DecisionTable, ExceptionFinder
 from baselines.dispatch.kinds.timetables import FixedTimetable
 from baselines.dispatch.loop import Choose, Clock, Lengths, Seconds
 from baselines.dispatch.waits import Waits, measure
-from baselines.policies.asking import Policy
+from baselines.policies.checked import Policy
 from baselines.policies.timetable import Timetable, runs
 from baselines.timetables.cycles import longest_gaps
 from twoq_env.errors import InputError

@@ -11,7 +11,7 @@ from baselines.dispatch.kinds.indices import OldestFirst
 from baselines.dispatch.rules import DispatchRule, rule_of
 from baselines.dispatch.trial import Trial, absent_queues, round_trip
 from baselines.policies.timetable import round_robin
-from baselines.scoring.yardstick import Yardstick, yardstick_for
+from baselines.scoring.scorer import Scorer, scorer_for
 from twoq_env.errors import InputError
 from twoq_env.logs import ArrivalLog
 from twoq_env.logs.options import spell_duration
@@ -55,17 +55,17 @@ class Study:
         return self.scored is not self.fitted
 
     @property
-    def yardstick(self) -> Yardstick:
+    def scorer(self) -> Scorer:
         """The model's baselines. Where solving could take minutes, it gets only a few seconds."""
         dynamics = self.model.dynamics
         may_be_slow = dynamics.load >= _HEAVY_LOAD or not dynamics.immediate
-        return yardstick_for(View(self.model), quick=may_be_slow)
+        return scorer_for(View(self.model), quick=may_be_slow)
 
     def baselines(self) -> dict[str, DispatchRule]:
         """Return the rules that need no training, by name, simplest first."""
         log = self.fitted
-        # The yardstick begins round robin at its cheapest queue. On a log it begins at queue 0.
-        policies = {**self.yardstick.policies, ROUND_ROBIN: round_robin(self.model)}
+        # The scorer begins round robin at its cheapest queue. On a log it begins at queue 0.
+        policies = {**self.scorer.policies, ROUND_ROBIN: round_robin(self.model)}
         built = {name: rule_of(policy, self.model, log) for name, policy in policies.items()}
 
         rules = {ROUND_ROBIN: built[ROUND_ROBIN]}

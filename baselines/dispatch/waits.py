@@ -6,7 +6,7 @@ import numpy as np
 
 from baselines.dispatch import loop
 from baselines.dispatch.wait_groups import WaitGroups, WaitsByQueue
-from baselines.policies.asking import Asker, Policy, as_actions
+from baselines.policies.checked import CheckedPolicy, Policy, as_actions
 from baselines.policies.timetable import Timetable
 from twoq_env.dynamics import State
 from twoq_env.errors import InputError
@@ -96,11 +96,11 @@ def _follow_policy(view: View, log: ArrivalLog, policy: Policy, rng: np.random.G
     shows_phases = view.width > view.phase_columns.start
     if shows_phases:
         raise InputError("a log has no phases to show a policy; replay it on a model without them")
-    asker = Asker(policy, view)
+    checked = CheckedPolicy(policy, view)
     remembered: list[list[int]] = []  # each is the server's queue, and then the counts
 
     def ask(counts: list[int], server: int, now: int) -> tuple[int, bool]:
-        decision = asker.at(view.observe(State(np.array([counts]), server)))
+        decision = checked.at(view.observe(State(np.array([counts]), server)))
         is_action = decision.ndim == 1  # and not probabilities, which are drawn from each time
         if is_action and len(remembered) < loop.REMEMBERED_STATES:
             remembered.append([server, *counts])
@@ -115,7 +115,7 @@ def _follow_policy(view: View, log: ArrivalLog, policy: Policy, rng: np.random.G
     # The loop took each action to hold for good, which is wrong for a policy that samples.
     if remembered:
         states = np.array(remembered)
-        asker.refuse_sampling(view.observe(State(states[:, 1:], states[:, 0])))
+        checked.refuse_sampling(view.observe(State(states[:, 1:], states[:, 0])))
     return served
 
 
@@ -126,7 +126,7 @@ def measure(model: QueueModel, log: ArrivalLog, served: Ints) -> Waits:
     for queue, rows in enumerate(log.rows):
         service_periods = np.flatnonzero(served == queue)
         arrived = log.counts[:, queue].cumsum()
-        gone = gone_by(arrived[service_periods], model.dynamics.batch)
+        gone = gone_by(arrived[service_periods], model.dynamics.capacity)
         unserved += int(arrived[-1] - gone.max(initial=0))
 
         # Those who are left count as if one more service took them all, when the log ends.

@@ -33,8 +33,8 @@ The unknowns are the costs to go W of the post-decision states::
     Q(s, a) = k(s, a) + W(u(s, a))
 
 There are far fewer of them than decision states, since a service without a capacity leaves its
-queue empty. One extra post-decision state, the *opening*, costs nothing and leads at once to the
-model's start. So W(opening) is the optimum.
+queue empty. One extra post-decision state, the *root*, costs nothing and leads at once to the
+model's start. So W(root) is the optimum.
 
 A fixed policy takes the place of the min. The equation is then linear, W = c + P W, where P is
 the discounted matrix of moves between post-decision states. The policy's discounted visits μ solve
@@ -61,7 +61,7 @@ below has two steps:
 
 1. The grid's optimum is at most the real one. Turning customers away can only help, and a dropped
    tail counts as costing nothing ever after.
-2. The grid's optimum is at least W(opening) − ε / (1 − γ), for the computed W. Its Bellman
+2. The grid's optimum is at least W(root) − ε / (1 − γ), for the computed W. Its Bellman
    residual ε is the largest difference between the two sides of the Bellman equation.
 
 Terms
@@ -77,19 +77,19 @@ Terms
     step        one product with P or Pᵀ
     work        running time, counted as array entries visited, and limited by `accuracy.Effort`
     entries     memory, counted as array entries held, and limited likewise
-    cost_floor  the cost if nobody were left waiting; it makes a relative tolerance absolute
-    the floor   a different bound: the optimum of a model with hidden phases, if they were shown
+    the floor   the optimum of a model with hidden phases, if they were shown
 
 The model's rules come from `twoq_env.dynamics.Dynamics`::
 
     setups, services   by queue, the periods that a set-up and a service take
-    batch              the capacity of a service, which may be infinite
+    capacity           the most that one service takes, which may be infinite
     empties            there is no capacity, so a service empties its queue
     left(x)            what a service leaves of a queue of length x
     timed              the server's position and busy periods are part of the state
     immediate          every action is carried out within its period
-    clockwork          the phases follow fixed cycles, or there is only one
-    order(...)         runs the server for one period
+    deterministic_phases
+                       the phases follow fixed cycles, or there is only one
+    advance_server     runs the server for one period
 
 The files, each of which uses only those before it
 --------------------------------------------------

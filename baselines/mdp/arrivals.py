@@ -195,7 +195,7 @@ class TableArrivals:
 
 def count_stages(model: QueueModel, periods: int) -> int:
     """Random phases need a stage for each period. Otherwise the arrivals add up to one Poisson."""
-    return 1 if model.dynamics.clockwork else periods
+    return 1 if model.dynamics.deterministic_phases else periods
 
 
 def _one_stage(dynamics: Dynamics, periods: int) -> tuple[Floats, Floats]:

@@ -46,12 +46,12 @@ def backlog_steps(model: QueueModel, limits: Sequence[int], tolerance: float) ->
     start = mean_start(model)
     beyond_start = _foreseen_backlog(model, tolerance) - start @ dynamics.services
     built_up = beyond_start / longest_service  # in customers of the slowest queue
-    steps = _STEPS_PER_BATCH * built_up / dynamics.batch
+    steps = _STEPS_PER_BATCH * built_up / dynamics.capacity
     if model.start is not None:
         steps += _STEPS_PER_PERIOD * start @ clearing_times(model) / longest_service
     # One long queue alone is quick, thanks to its preconditioner. It takes two to be slow.
     second_longest = sorted(limits)[-2]
-    shared_steps = _STEPS_PER_BATCH * second_longest / dynamics.batch
+    shared_steps = _STEPS_PER_BATCH * second_longest / dynamics.capacity
     return float(min(steps, shared_steps, horizon(model, tolerance)))
 
 
@@ -96,7 +96,7 @@ def _discounted_growth(
         The sum for periods counted from the start, and its total over all later beginnings.
     """
     dynamics = model.dynamics
-    departures = dynamics.batch / dynamics.services.max()
+    departures = dynamics.capacity / dynamics.services.max()
     # By phase, log E exp(θ · one period's change), from the Poisson law's generating function.
     log_factors = dynamics.rates @ np.expm1(exponent * weights) - exponent * departures
     moves = model.gamma * dynamics.transitions

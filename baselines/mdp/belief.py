@@ -45,7 +45,7 @@ class Belief:
             raise InputError(
                 f"`floor` is for {self._floor.n_queues} queues, and the model has {model.n_queues}"
             )
-        if self._floor.view != self.view.whole:
+        if self._floor.view != self.view.fully_observed:
             logging.getLogger("baselines").warning(
                 "Belief was given the floor of another model, and acts on that model's Q-values. "
                 "If that is not meant, leave out the floor."
@@ -90,7 +90,7 @@ class Belief:
                 beliefs[begins.astype(np.bool_)] = in_phase_0
 
         actions = np.where(seen.busy, seen.position, self._best_on_average(seen, beliefs))
-        _, _, served = dynamics.order(seen.position, seen.busy, actions)
+        _, _, served = dynamics.advance_server(seen.position, seen.busy, actions)
         is_served = served[:, None] == np.arange(self.view.model.n_queues)
         left = np.where(is_served, dynamics.left(seen.counts), seen.counts)
         return actions.reshape(batch_shape), (beliefs, left)

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from baselines.accuracy import ceiling_after_tail, cost_ceiling, cost_floor, mean_start
+from baselines.accuracy import ceiling_after_tail, cost_ceiling, mean_start, unavoidable_cost
 from baselines.mdp.chain import Chain
 from baselines.mdp.layout import StateTable
 from baselines.mdp.linear_systems import LinearSystems
 from baselines.mdp.truncated import TruncatedMDP
-from baselines.policies.asking import as_probabilities
+from baselines.policies.checked import as_probabilities
 from twoq_env.model import QueueModel
 from twoq_env.types import Floats
 
@@ -44,29 +44,29 @@ def bounded_cost(systems: LinearSystems, first: Floats | None = None) -> Bounded
 
     Args:
         systems: The linear systems of the policy's chain.
-        first: (states,), a measure to begin from, with 0 for the opening. None stands for the
+        first: (states,), a measure to begin from, with 0 for the root. None stands for the
             model's start.
     """
     chain = systems.chain
     mdp = chain.mdp
     model = mdp.model
-    opening = mdp.layout.opening
+    root = mdp.layout.root
     ceilings = cost_ceiling(model, mdp.holding)
     overflow_errors = np.zeros(model.n_queues)
 
     from_start = first is None
     if first is None:
-        # The step from the opening is taken here, outside the linear system. A huge start has a
+        # The step from the root is taken here, outside the linear system. A huge start has a
         # huge ceiling, and even a residual of mere rounding, times that, would pass the tolerance.
-        at_opening = np.zeros(mdp.layout.size)
-        at_opening[opening] = 1
-        first = at_opening @ chain.decision_matrix
-        overflow_errors += ceilings[opening] * _start_overflows(chain)
+        at_root = np.zeros(mdp.layout.size)
+        at_root[root] = 1
+        first = at_root @ chain.decision_matrix
+        overflow_errors += ceilings[root] * _start_overflows(chain)
 
     # The part of r that the iteration leaves.
-    allowed = ITERATION_SHARE * mdp.effort.tolerance * cost_floor(model)
+    allowed = ITERATION_SHARE * mdp.effort.tolerance * unavoidable_cost(model)
     visits, iteration_error = systems.visits(first, ceilings, allowed)
-    visits[opening] = 1.0 if from_start else 0.0
+    visits[root] = 1.0 if from_start else 0.0
 
     # The other two parts: visits, times the chance of leaving the grid, times the ceiling there.
     tails_error = mdp.start_dropped * ceiling_after_tail(model)

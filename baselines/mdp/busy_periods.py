@@ -16,7 +16,7 @@ from baselines.mdp.arrivals import TableArrivals
 from baselines.mdp.layout import Layout, StateTable
 from baselines.mdp.truncated import TruncatedMDP
 from baselines.mdp.values import Values
-from baselines.policies.asking import Asker, as_probabilities
+from baselines.policies.checked import CheckedPolicy, as_probabilities
 from twoq_env.dynamics import State
 from twoq_env.types import Floats
 from twoq_env.view import View
@@ -51,12 +51,17 @@ def check_busy_size(layout: Layout, effort: Effort) -> None:
 
 
 def busy_states(
-    asker: Asker, mdp: TruncatedMDP, visits: Floats, values: Values, free: State, choices: Floats
+    checked: CheckedPolicy,
+    mdp: TruncatedMDP,
+    visits: Floats,
+    values: Values,
+    free: State,
+    choices: Floats,
 ) -> Iterator[BusyStates]:
     """All the busy states that a policy reaches.
 
     Args:
-        asker: The policy.
+        checked: The policy.
         mdp: The grid.
         visits: The policy's μ, by post-decision state.
         values: Its W.
@@ -68,7 +73,7 @@ def busy_states(
             switches = choices[:, queue] * (free.position != queue)
             yield from _in_setup(mdp, queue, values, free, switches)
         if service.periods > 1:
-            yield from _in_service(asker, mdp, queue, visits, values)
+            yield from _in_service(checked, mdp, queue, visits, values)
 
 
 def _in_setup(
@@ -94,7 +99,7 @@ def _in_setup(
 
 
 def _in_service(
-    asker: Asker, mdp: TruncatedMDP, queue: int, visits: Floats, values: Values
+    checked: CheckedPolicy, mdp: TruncatedMDP, queue: int, visits: Floats, values: Values
 ) -> Iterator[BusyStates]:
     """A service begins at its table, and ends in a decision."""
     service = mdp.layout.services[queue]
@@ -106,7 +111,7 @@ def _in_service(
 
     # A rare busy state leads to decisions that the chain left out, so the policy is asked afresh.
     phase, *lengths = np.indices(shape).reshape(len(shape), -1)
-    decisions = asker.at(asker.view.observe(State(np.array(lengths).T, queue, 0, phase)))
+    decisions = checked.at(checked.view.observe(State(np.array(lengths).T, queue, 0, phase)))
     chances = as_probabilities(decisions, mdp.model.n_queues)
     when_free = (chances.T * values.on_grid(lengths, queue, phase)).sum(axis=0).reshape(shape)
     busy = range(service.periods - 1, 0, -1)

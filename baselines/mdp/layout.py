@@ -2,13 +2,13 @@
 
 The states form tables: one for the moment after each queue's customers leave, and one for the start
 of each set-up. A vector over the states, such as W, holds these tables end to end, and then the
-opening.
+root.
 
 This is the one place that picks the short cuts. Where a service empties its queue, the table lacks
 that queue's axis. Where the server's position does not matter, all services share one table.
 
 For example, two queues with limits (3, 5) and no other feature have 11 states: 6 for the length of
-queue 1 after a service of queue 0, then 4 for the length of queue 0, and then the opening.
+queue 1 after a service of queue 0, then 4 for the length of queue 0, and then the root.
 """
 
 import math
@@ -72,7 +72,7 @@ class Layout:
         services: By queue, the table that follows its service.
         setups: By queue, the table that begins its set-up, if it has one.
         full_shape: (phases, *lengths), with no axis left out.
-        opening: The number of the last state, which comes before the model's start.
+        root: The number of the last state, which comes before the model's start.
         size: How many states there are.
     """
 
@@ -95,8 +95,8 @@ class Layout:
             for queue, periods in enumerate(dynamics.setups.tolist())
             if periods > 0
         }
-        self.opening: int = self.tables[-1].states.stop
-        self.size = self.opening + 1
+        self.root: int = self.tables[-1].states.stop
+        self.size = self.root + 1
 
     def after_service(self, lengths: Columns, phase: Any, queue: int) -> NDArray[np.intp]:
         """The post-decision states once this queue's customers have left."""
@@ -135,7 +135,7 @@ class Layout:
         return successors, moves * cost_per_customer * lengths[action]
 
     def weighted_lengths(self, weights: NDArray[Any]) -> NDArray[Any]:
-        """`weights · lengths` for every state, with 0 for the opening."""
+        """`weights · lengths` for every state, with 0 for the root."""
         tables = [weighted_lengths(weights, table.shape).ravel() for table in self.tables]
         return np.concatenate([*tables, [0]])
 
@@ -147,7 +147,7 @@ class Layout:
         dynamics = self.model.dynamics
         # An emptied queue needs no axis if what it receives is independent of the other queues,
         # given the last phase. Over several periods of random phases, it is not.
-        independent = setting_up or periods == 1 or dynamics.clockwork
+        independent = setting_up or periods == 1 or dynamics.deterministic_phases
         lacks = queue if dynamics.empties and independent else None
         shape = list(self.full_shape)
         if lacks is not None:

@@ -25,7 +25,7 @@ from baselines.mdp.backlog import backlog_by_queue, backlog_steps
 from baselines.mdp.bound import OVERFLOW_SHARE, BoundedCost, left_of_start
 from baselines.mdp.layout import Layout
 from baselines.mdp.truncated import TruncatedMDP, arrivals_work, check_work
-from baselines.policies.asking import Asker, as_probabilities
+from baselines.policies.checked import CheckedPolicy, as_probabilities
 from twoq_env.dynamics import State
 from twoq_env.model import QueueModel
 from twoq_env.scales import service_intervals
@@ -48,14 +48,14 @@ _HIGHEST_CHANCE = 0.5  # of an overflow; it keeps the logarithm, which is a divi
 Extra = TypeVar("Extra")
 
 
-def limits_for_policy(model: QueueModel, effort: Effort, asker: Asker) -> list[int]:
+def limits_for_policy(model: QueueModel, effort: Effort, checked: CheckedPolicy) -> list[int]:
     """A first grid for scoring a policy, with room for what its first action leaves of a start."""
     limits = usual_limits(model, effort)
     if not model.dynamics.empties:
         _refuse_hopeless_backlog(model, limits, effort)
     if model.start is None:
         return limits
-    decision = asker.at(asker.view.observe(State(np.array([model.start]))))
+    decision = checked.at(checked.view.observe(State(np.array([model.start]))))
     may_be_first = as_probabilities(decision, model.n_queues)[0] > 0
     most_left = left_of_start(model)[may_be_first].max(axis=0)  # (queues,)
     return with_room_for(model, effort, limits, most_left)

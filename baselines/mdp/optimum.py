@@ -38,7 +38,7 @@ class OptimalPolicy(Rule):
 
     def __init__(self, values: Values, effort: Effort) -> None:
         model = values.layout.model
-        super().__init__(View(model).whole.model)
+        super().__init__(View(model).fully_observed.model)
         # Pickles hold these attributes, so they keep their names.
         self.values = values
         self._ties = tie_breaks(model, effort)

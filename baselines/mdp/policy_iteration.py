@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from baselines.accuracy import Effort, cost_floor
+from baselines.accuracy import Effort, unavoidable_cost
 from baselines.mdp.bound import ITERATION_SHARE, BoundedCost, bounded_cost
 from baselines.mdp.chain import Chain
 from baselines.mdp.limits import on_growing_grids
@@ -89,9 +89,9 @@ def policy_iteration(mdp: TruncatedMDP, known: Values | None) -> tuple[BoundedCo
         if systems is None or changed:
             systems = LinearSystems(Chain(mdp, actions))
 
-        # The Bellman residual. No state leads to the opening, so its value can simply be set.
+        # The Bellman residual. No state leads to the root, so its value can simply be set.
         improved = mdp.costs + mdp.expect(mdp.mean_over_refills(lowest_q))
-        values[layout.opening] = improved[layout.opening]
+        values[layout.root] = improved[layout.root]
         residual = float(np.abs(improved - values).max())
         has_stalled = residual >= last_residual
         only_rounding_is_left = has_stalled and residual <= RESIDUAL_ROUNDING * values.max()
@@ -111,7 +111,7 @@ def policy_iteration(mdp: TruncatedMDP, known: Values | None) -> tuple[BoundedCo
 
     # The true optimum is at most this policy's true cost, and at least the grid's optimum.
     bounded = bounded_cost(systems)
-    lower_bound = values[layout.opening] - residual / (1 - model.gamma)
+    lower_bound = values[layout.root] - residual / (1 - model.gamma)
     error_bound = max(bounded.error_bound, float(bounded.cost - lower_bound))
     return replace(bounded, error_bound=error_bound), Values.of(mdp, values, bounded.visits)
 
@@ -139,4 +139,4 @@ def _greedy(mdp: TruncatedMDP, values: Floats, ties: Floats) -> tuple[Ints, Floa
 
 def _allowed_residual(model: QueueModel, effort: Effort) -> float:
     """The Bellman residual ε at which to stop. It can put the values off by ε / (1 − γ)."""
-    return ITERATION_SHARE * effort.tolerance * cost_floor(model) * (1 - model.gamma)
+    return ITERATION_SHARE * effort.tolerance * unavoidable_cost(model) * (1 - model.gamma)

@@ -77,7 +77,9 @@ class ByLength(Aggregation):
         mdp = chain.mdp
         dynamics = mdp.model.dynamics
         super().__init__(chain, mdp.layout.lengths_of(queue))
-        self._most_served = 0 if dynamics.empties else int(min(dynamics.batch, self._n_groups - 1))
+        self._most_served = (
+            0 if dynamics.empties else int(min(dynamics.capacity, self._n_groups - 1))
+        )
         arrivals = self._arrivals_band(chain, queue)
         self._most_arrivals = len(arrivals) - 1
         arrived_shares = self._as_shares(mdp.advance(self._shares))
@@ -131,7 +133,7 @@ class ByPhase(Aggregation):
         states_per_phase = [np.prod(table.shape[1:]) for table in tables]
         group_sizes = np.repeat(states_per_phase, mdp.model.dynamics.n_phases)
         groups = np.arange(1, len(group_sizes) + 1).repeat(group_sizes)
-        super().__init__(chain, np.append(groups, 0))  # the opening is left alone
+        super().__init__(chain, np.append(groups, 0))  # the root is left alone
 
         # Between the groups, P is the moves of the phase and then the mean decision.
         by_table = [mdp.arrivals(table.periods) for table in tables]
@@ -173,5 +175,5 @@ def _grows_for_long(chain: Chain, queue: int) -> bool:
     # With a capacity, a queue that is served may be long too. The course of such a backlog
     # depends on the other queues too much for a mean over them to help.
     is_long = layout.lengths_of(queue) > layout.limits[queue] / 2
-    step_departures = chain.service_chances(queue)[is_long].mean() * dynamics.batch
+    step_departures = chain.service_chances(queue)[is_long].mean() * dynamics.capacity
     return bool(step_departures < _STARVED_SHARE * step_arrivals)

@@ -91,7 +91,9 @@ def tabular(model: QueueModel, limits: Iterable[int]) -> TabularMDP:
     costs = np.empty((len(server), model.n_queues))
     transitions = []
     for action in range(model.n_queues):
-        moved, busy, served = dynamics.order(position, state.busy, np.full(len(server), action))
+        moved, busy, served = dynamics.advance_server(
+            position, state.busy, np.full(len(server), action)
+        )
         is_served = served[:, None] == np.arange(model.n_queues)
         left = np.where(is_served, dynamics.left(state.counts), state.counts)
         costs[:, action] = left @ model.unit_costs + dynamics.arrival_costs[phase]
@@ -104,7 +106,9 @@ def tabular(model: QueueModel, limits: Iterable[int]) -> TabularMDP:
         start[: math.prod(sizes)] = arrivals[0][[0]].toarray()[0]  # arrivals to empty queues
     else:
         start[np.ravel_multi_index(model.start, sizes)] = 1
-    return TabularMDP(View(model).whole.observe(state), start, costs, transitions, model.gamma)
+    return TabularMDP(
+        View(model).fully_observed.observe(state), start, costs, transitions, model.gamma
+    )
 
 
 def _checked_sizes(model: QueueModel, limits: Iterable[int]) -> list[int]:

@@ -9,7 +9,7 @@ One step, from a post-decision state to the next, has three parts:
 3. The server acts. See `successors` and `q_values`.
 
 So each arrived state has a run of consecutive decision states, one for each refill. Where there is
-no refill the run has one. The opening's run is the model's start.
+no refill the run has one. The root's run is the model's start.
 
 In the shapes below, "states" are the post-decision states. Arrived states share their numbers.
 """
@@ -40,11 +40,11 @@ _LEAST_BAND = 10  # diagonals that even a tiny rate gives a convolution or a pre
 
 @dataclass(frozen=True)
 class DecisionStates:
-    """The decision states that follow one table, or the opening.
+    """The decision states that follow one table, or the root.
 
     Attributes:
         span: Where they lie in a vector over all the decision states.
-        shape: The table's shape and then the refills. For the opening, the start's lengths.
+        shape: The table's shape and then the refills. For the root, the start's lengths.
         lengths: One array for each queue. These and `phase` broadcast to `shape`.
         phase: The phase of each state.
         position: The queue at which the server is.
@@ -79,7 +79,7 @@ class TruncatedMDP:
         is_small: Whether the states are few enough for dense matrices.
         tail: The probability that is dropped at each end of a Poisson law.
         costs: (states,), c(u).
-        holding: (states,), h · lengths. The opening has the start's.
+        holding: (states,), h · lengths. The root has the start's.
         blocks: The decision states, table by table, and then the start.
         run_starts: (states + 1,), where each arrived state's run of decision states begins.
         refill_chances: (decision states,), the chance of each within its run.
@@ -114,7 +114,7 @@ class TruncatedMDP:
         costs = [self.arrivals(each.periods).costs(each.shape).ravel() for each in layout.tables]
         self.costs: Floats = np.concatenate([*costs, [0.0]])
         self.holding: Floats = layout.weighted_lengths(model.unit_costs)
-        self.holding[layout.opening] = model.unit_costs @ mean_start(model)
+        self.holding[layout.root] = model.unit_costs @ mean_start(model)
         self._link_actions()
 
     def arrivals(self, periods: int) -> TableArrivals:
@@ -231,7 +231,7 @@ class TruncatedMDP:
         self, operation: Callable[[TableArrivals, Floats], Floats], vector: Floats
     ) -> Floats:
         """Applies `expect` or `advance` to each table in a vector."""
-        result = vector.copy()  # the opening has no arrivals, and keeps its entry
+        result = vector.copy()  # the root has no arrivals, and keeps its entry
         for table in self.layout.tables:
             part = vector[table.states].reshape(table.shape)
             result[table.states] = operation(self._arrivals[table.periods], part).ravel()

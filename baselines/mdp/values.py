@@ -121,8 +121,8 @@ class Values:
                 if new.shape[axis] > 1:
                     part = _continued(part, axis, edge, new.shape[axis])
             parts.append(part.ravel())
-        opening = self.table[-1:]
-        return np.concatenate([*parts, opening])
+        root = self.table[-1:]
+        return np.concatenate([*parts, root])
 
     def _while_busy(self, position: int, busy: int) -> Floats:
         """The cost to go by (phase, *lengths), when the server is busy for this many periods."""
@@ -156,7 +156,9 @@ class Values:
         near = np.minimum(state.counts, self.reach)
         excess = state.counts - near
         actions = np.full(len(near), action)
-        queue, busy, _ = dynamics.order(state.position, state.busy.astype(np.int64), actions)
+        queue, busy, _ = dynamics.advance_server(
+            state.position, state.busy.astype(np.int64), actions
+        )
         periods_until_free = busy + 1
         # Until that queue's customers leave. It is below 0 if they have left already.
         wait = periods_until_free - dynamics.services[queue]
@@ -179,7 +181,7 @@ class Values:
 def clearing_times(model: QueueModel) -> Floats:
     """By queue, the periods that one more customer adds to a backlog, as others keep coming."""
     dynamics = model.dynamics
-    return dynamics.services / (dynamics.batch * max(1 - dynamics.load, _LEAST_SPARE_TIME))
+    return dynamics.services / (dynamics.capacity * max(1 - dynamics.load, _LEAST_SPARE_TIME))
 
 
 def _continued(table: Floats, axis: int, edge: int, size: int) -> Floats:

@@ -1,6 +1,6 @@
 """What a policy is and how it is asked, and the policies that are built in."""
 
-from baselines.policies.asking import Policy, Predictor
+from baselines.policies.checked import Policy, Predictor
 from baselines.policies.rule import Rule
 
 __all__ = ["Policy", "Predictor", "Rule"]

@@ -1,7 +1,7 @@
 """Tests of whether a policy's answer for a state depends on the rest of its batch.
 
 Scoring asks about thousands of states at once, and a deployed policy meets one at a time. If the
-two give different answers, the score is that of no real policy. `Asker` runs these tests.
+two give different answers, the score is that of no real policy. `CheckedPolicy` runs these tests.
 
 Both tests take `ask`, which maps observations of shape (n, width) to the probability of each
 action, of shape (n, queues). Both only ask questions, and never look inside the policy.

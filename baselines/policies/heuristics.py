@@ -171,7 +171,7 @@ class SetupIndex(Rule):
 
         # These describe the server's own queue, and have the shape (..., 1).
         here = np.expand_dims(state.position, -1)
-        own_length = np.minimum(np.take_along_axis(state.counts, here, axis=-1), dynamics.batch)
+        own_length = np.minimum(np.take_along_axis(state.counts, here, axis=-1), dynamics.capacity)
         own_rate = np.take_along_axis(rates, here, axis=-1)
         own_service = dynamics.services[here]
 
@@ -182,8 +182,8 @@ class SetupIndex(Rule):
 
         # The cost that each would clear a period: staying, or a service there and the way back.
         cleared_here = costs[here] * own_length / own_service
-        cleared_there = costs * np.minimum(found, dynamics.batch) / away
-        may_leave = own_length < FULL_ENOUGH * dynamics.batch
+        cleared_there = costs * np.minimum(found, dynamics.capacity) / away
+        may_leave = own_length < FULL_ENOUGH * dynamics.capacity
         may_leave = may_leave | (cleared_there > cleared_here * (1 + TIE))
         pays = may_leave & (worth > loss * (1 + TIE))
 

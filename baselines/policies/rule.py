@@ -37,11 +37,11 @@ class Rule:
         return True
 
     def priorities(self, lengths: Floats) -> Floats:
-        """Rate each queue's claim to the next service.
+        """Give each queue a priority. The one with the highest is served.
 
         Args:
-            lengths: Whole observations, of shape (..., columns). Any columns for the server and
-                the phase follow the lengths.
+            lengths: The observations, of shape (..., columns). Despite the name, they include any
+                columns for the server and the phase, which `self.view.read` takes apart.
 
         Returns:
             The priorities, of shape (..., queues).

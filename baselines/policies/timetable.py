@@ -231,7 +231,7 @@ def order_times(model: QueueModel) -> tuple[Ints, Ints]:
         Those before the customers leave, and those before the server is free again.
     """
     positions, queues = np.indices((model.n_queues, model.n_queues))
-    still_busy = model.dynamics.order(positions, np.zeros_like(positions), queues)[1]
+    still_busy = model.dynamics.advance_server(positions, np.zeros_like(positions), queues)[1]
     durations = 1 + still_busy.astype(np.int64)
     return durations - model.dynamics.services[queues], durations
 

@@ -10,8 +10,8 @@ from baselines import accuracy
 from baselines.policies.heuristics import RULES, SetupIndex
 from baselines.policies.rule import Rule
 from baselines.scoring.rule_table import SwitchingRule, left_out, switching_rules
+from baselines.scoring.scorer import BEST_TIMETABLES, HEURISTICS, Row, Scorer
 from baselines.scoring.simulation import Interval, paired_gap, simulate
-from baselines.scoring.yardstick import BEST_TIMETABLES, HEURISTICS, Row, Yardstick
 from baselines.timetables import cyclic
 from baselines.timetables.calendar import possible_phases
 from baselines.timetables.cost import long_run_cost
@@ -57,7 +57,7 @@ class Advice:
     rule_leaves_out: list[str]
 
 
-class _Level(NamedTuple):
+class _RelativeCost(NamedTuple):
     """A cost as a multiple of the reference's, and the ends of its interval."""
 
     middle: float
@@ -65,25 +65,25 @@ class _Level(NamedTuple):
     high: float
 
     @classmethod
-    def of(cls, row: Row) -> "_Level":
+    def of(cls, row: Row) -> "_RelativeCost":
         low, high = row.gap_range
         return cls(1 + row.gap, 1 + low, 1 + high)
 
 
-def advise(yardstick: Yardstick) -> Advice:
-    """Work out the advice, from a yardstick whose policies see the queues."""
-    model = yardstick.model
-    view = yardstick.view
+def advise(scorer: Scorer) -> Advice:
+    """Work out the advice, from a scorer whose policies see the queues."""
+    model = scorer.model
+    view = scorer.view
     timetable = best_timetable(model)
     # Nobody can run the floor's policy, which sees a hidden phase.
-    live_row = yardstick.best_row(HEURISTICS if view.hides_phase else [yardstick.reference])
-    live = _Level.of(live_row)
+    live_row = scorer.best_row(HEURISTICS if view.hides_phase else [scorer.reference])
+    live = _RelativeCost.of(live_row)
 
     # A blind agent sees the phase too, so what that is worth is not due to a view of the queues.
-    blind = _Level.of(yardstick.best_row(BEST_TIMETABLES))
+    blind = _RelativeCost.of(scorer.best_row(BEST_TIMETABLES))
     phase_saving = None
     if _shows_random_phase(view) and accuracy.horizon(model, 1e-6) <= _MAX_PHASE_PERIODS:
-        by_phase = _level_by_phase(yardstick)
+        by_phase = _cost_by_phase(scorer)
         phase_saving = 0.0
         if by_phase.high < blind.low:
             phase_saving = 1 - by_phase.middle / blind.middle
@@ -93,8 +93,8 @@ def advise(yardstick: Yardstick) -> Advice:
         saving_interval = (1 - live.high / blind.low, 1 - live.low / blind.high)
 
     rules = []
-    if yardstick.solution is not None and not view.hides_phase:
-        rules = switching_rules(yardstick.solution.policy)
+    if scorer.solution is not None and not view.hides_phase:
+        rules = switching_rules(scorer.solution.policy)
     is_one_table = len(rules) == 1 and rules[0].whole and view.width == model.n_queues
     return Advice(
         timetable=timetable,
@@ -134,7 +134,7 @@ class ByPhase:
             expected = state + model.dynamics.rates[seen.phase]
 
         actions = self._rule.predict(self.view.observe(seen._replace(counts=expected)))[0]
-        served = model.dynamics.order(seen.position, seen.busy, actions)[2]
+        served = model.dynamics.advance_server(seen.position, seen.busy, actions)[2]
         is_served = served[:, None] == np.arange(model.n_queues)
         return actions, np.where(is_served, model.dynamics.left(expected), expected)
 
@@ -147,13 +147,13 @@ def _shows_random_phase(view: View) -> bool:
     )
 
 
-def _level_by_phase(yardstick: Yardstick) -> _Level:
+def _cost_by_phase(scorer: Scorer) -> _RelativeCost:
     """The cost of going by the phase alone, with the one heuristic that uses its rates."""
-    model = yardstick.model
+    model = scorer.model
     by_phase = simulate(model, ByPhase(SetupIndex(model)), _PHASE_EPISODES)
     # A heuristic whose cost is known meets the same arrivals, which takes out most of the noise.
-    row = yardstick.best_row(RULES)
-    paired = simulate(model, yardstick.policies[row.name], _PHASE_EPISODES)
+    row = scorer.best_row(RULES)
+    paired = simulate(model, scorer.policies[row.name], _PHASE_EPISODES)
     gap, (low, high) = paired_gap(by_phase, paired)
-    known = _Level.of(row)
-    return _Level(known.middle * (1 + gap), known.low * (1 + low), known.high * (1 + high))
+    known = _RelativeCost.of(row)
+    return _RelativeCost(known.middle * (1 + gap), known.low * (1 + low), known.high * (1 + high))

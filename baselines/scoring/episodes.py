@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from baselines.policies.asking import Asker, Policy, as_actions
+from baselines.policies.checked import CheckedPolicy, Policy, as_actions
 from baselines.policies.timetable import Timetable, check_fits
 from twoq_env.batch import EnvironmentBatch
 from twoq_env.dynamics import State
@@ -37,7 +37,7 @@ class Episodes:
         if isinstance(policy, Timetable):
             check_fits(policy, view.model)
         self._policy = policy
-        self._asker = Asker(policy, view)
+        self._checked = CheckedPolicy(policy, view)
         self._services_begun = np.zeros(count, dtype=np.int64)
         # A random policy has its own stream, so that it cannot disturb the arrivals.
         arrivals_seed, choices_seed = seed.spawn(2)
@@ -62,7 +62,7 @@ class Episodes:
             actions = self._policy.actions(self._services_begun)
             self._services_begun += self.state.busy == 0
             return actions
-        decisions = self._asker.in_episode(self._environments.observe())
+        decisions = self._checked.in_episode(self._environments.observe())
         return as_actions(decisions, self._choices)
 
     def add_customers(self, episodes: Ints, queues: Ints, numbers: Floats) -> None:
@@ -75,4 +75,4 @@ class Episodes:
 
     def check_policy(self, more_to_come: bool) -> None:
         """After the last period, refuses a policy that lets episodes affect each other."""
-        self._asker.check_episodes(more_to_come)
+        self._checked.check_episodes(more_to_come)

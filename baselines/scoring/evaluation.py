@@ -11,7 +11,7 @@ from baselines.mdp.chain import Chain
 from baselines.mdp.limits import limits_for_policy, on_growing_grids
 from baselines.mdp.linear_systems import LinearSystems
 from baselines.mdp.truncated import TruncatedMDP
-from baselines.policies.asking import Asker, Decisions, Policy, joined
+from baselines.policies.checked import CheckedPolicy, Decisions, Policy, joined
 from baselines.policies.timetable import Timetable
 from baselines.threads import one_blas_thread
 from baselines.timetables.blind import blind_cost
@@ -64,32 +64,32 @@ def evaluate_within(view: View, policy: Policy, effort: Effort) -> Evaluation:
     """`evaluate`, with other limits on memory and time."""
     if isinstance(policy, Timetable):
         return timetable_cost(view.model, policy, effort)
-    asker = Asker(policy, view)
+    checked = CheckedPolicy(policy, view)
     if view.blind:
-        return blind_cost(asker, effort)
-    limits = limits_for_policy(view.model, effort, asker)
+        return blind_cost(checked, effort)
+    limits = limits_for_policy(view.model, effort, checked)
     bounded, _ = on_growing_grids(
-        view.model, limits, effort, partial(evaluate_on_grid, asker, effort)
+        view.model, limits, effort, partial(evaluate_on_grid, checked, effort)
     )
     return Evaluation(bounded.cost, bounded.error_bound)
 
 
 def evaluate_on_grid(
-    asker: Asker, effort: Effort, mdp: TruncatedMDP
+    checked: CheckedPolicy, effort: Effort, mdp: TruncatedMDP
 ) -> tuple[BoundedCost, LinearSystems]:
     """The policy's cost on one grid, and its linear systems there.
 
     If the policy lets a queue run away, the grid's effort is cut to a share of `effort`.
     """
-    systems = LinearSystems(_chain_of(asker, mdp))
+    systems = LinearSystems(_chain_of(checked, mdp))
     bounded = bounded_cost(systems)
-    asker.refuse_sampling(_most_visited(asker.view, mdp, bounded.visits))
+    checked.refuse_sampling(_most_visited(checked.view, mdp, bounded.visits))
     if _share_of_periods_overflowing(mdp, bounded) > _RUNAWAY_TIME:
         mdp.effort = replace(effort, max_work=_RUNAWAY_EFFORT * effort.max_work)
     return bounded, systems
 
 
-def _chain_of(asker: Asker, mdp: TruncatedMDP) -> Chain:
+def _chain_of(checked: CheckedPolicy, mdp: TruncatedMDP) -> Chain:
     """Asks the policy about every decision state of the grid."""
     mdp.charge(_ASK_WORK * len(mdp.refill_chances))
     decisions: list[Decisions] = []
@@ -99,20 +99,20 @@ def _chain_of(asker: Asker, mdp: TruncatedMDP) -> Chain:
             decisions.append(np.full(count, block.position))
             continue
         state = block.state()
-        step = _MOST_OBSERVED // asker.view.width
+        step = _MOST_OBSERVED // checked.view.width
         for first in range(0, count, step):
             part = slice(first, first + step)
             some = state._replace(counts=state.counts[part], phase=state.phase[part])
-            observations = asker.view.observe(some)
+            observations = checked.view.observe(some)
             if not decisions:  # before any long work
-                asker.refuse_sampling(observations)
-            decisions.append(asker.at(observations))
+                checked.refuse_sampling(observations)
+            decisions.append(checked.at(observations))
     return Chain(mdp, joined(decisions, mdp.model.n_queues))
 
 
 def _share_of_periods_overflowing(mdp: TruncatedMDP, bounded: BoundedCost) -> float:
     """Roughly, from the error that the overflows were charged."""
-    charge_for_one = cost_ceiling(mdp.model, mdp.holding[: mdp.layout.opening].mean())
+    charge_for_one = cost_ceiling(mdp.model, mdp.holding[: mdp.layout.root].mean())
     return float(bounded.overflow_errors.sum() / charge_for_one * (1 - mdp.model.gamma))
 
 

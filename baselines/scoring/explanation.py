@@ -11,9 +11,9 @@ from baselines.accuracy import (
     Effort,
     TooLargeError,
     cost_ceiling,
-    cost_floor,
     effort_for,
     mean_start,
+    unavoidable_cost,
 )
 from baselines.agents.evidence import BlindAgentError
 from baselines.mdp.bound import BoundedCost, bounded_cost
@@ -27,7 +27,7 @@ from baselines.mdp.policy_iteration import optimal_values
 from baselines.mdp.truncated import TruncatedMDP
 from baselines.mdp.values import Values
 from baselines.numerics import distinct_rows
-from baselines.policies.asking import Asker, Policy, as_probabilities
+from baselines.policies.checked import CheckedPolicy, Policy, as_probabilities
 from baselines.policies.timetable import Timetable
 from baselines.scoring.evaluation import evaluate_on_grid
 from baselines.threads import one_blas_thread
@@ -39,10 +39,11 @@ from twoq_env.types import Flags, Floats, Ints, Observations
 from twoq_env.view import View
 
 _LEFT_OUT = 1e-9  # the visits of all the states that get no row
-# When a grid is judged, the errors of the Q-values count for this much beside that of the cost.
-# They are charged at the ceiling, far above the truth, so these keep them within about 1e-5.
-_VISITS_WEIGHT = 1e-2  # shared among the rows by their visits
-_ROW_WEIGHT = 1e-2  # shared equally, and times 1 − γ, as the ceiling overstates more at a high γ
+# A grid must be large enough for the rows' Q-values too. Their overflow errors are added to the
+# cost's, with these weights. An error bound is far above the true error, so small weights are
+# enough to keep the Q-values within about 1e-5.
+_VISITS_WEIGHT = 1e-2  # is shared among the rows by their visits
+_ROW_WEIGHT = 1e-2  # is shared equally, after a factor 1 − γ, since bounds are looser at a high γ
 _VALUES_SHARE = 1e-3  # of the tolerance, for the policy evaluation
 _HEADROOM_SERVICES = 3  # the arrivals of so many services; with fewer, most grids must grow again
 _SMALL_GRID = 500_000  # states, with every queue at every length; these take about a second
@@ -134,23 +135,23 @@ def explain(model: QueueModel, policy: Policy, *, tolerance: float = 1e-6) -> Ex
             "its place in the cycle; use evaluate for its cost"
         )
     try:
-        asker = Asker(policy, view)
+        checked = CheckedPolicy(policy, view)
     except BlindAgentError:
         raise InputError(
             "explain needs a policy that sees the queue lengths, and this one is blind; use "
             "evaluate(model, policy, blind=True) for its cost"
         ) from None
     _first_limits(model, effort)  # refuses what is too large before the optimum is worked out
-    return explain_within(asker, solve_within(model, effort).policy, effort)
+    return explain_within(checked, solve_within(model, effort).policy, effort)
 
 
 @one_blas_thread()
-def explain_within(asker: Asker, optimum: OptimalPolicy, effort: Effort) -> Explanation:
+def explain_within(checked: CheckedPolicy, optimum: OptimalPolicy, effort: Effort) -> Explanation:
     """`explain`, with the optimal policy at hand and other limits on memory and time."""
-    view = asker.view
+    view = checked.view
     model = view.model
     limits = np.maximum(_first_limits(model, effort), optimum.values.layout.limits).tolist()
-    bounded, systems = _on_a_grid_for_the_rows(asker, _with_headroom(model, limits), effort)
+    bounded, systems = _on_a_grid_for_the_rows(checked, _with_headroom(model, limits), effort)
     chain = systems.chain
     mdp = chain.mdp
     mdp.effort = effort  # a runaway policy's smaller share was only for finding the grid
@@ -161,7 +162,7 @@ def explain_within(asker: Asker, optimum: OptimalPolicy, effort: Effort) -> Expl
     parts = [_as_observed(view, decisions, _regrets(view, optimum, decisions, effort))]
     if not model.dynamics.immediate:
         choices = decisions.visits[:, None] * decisions.chances
-        busy = busy_states(asker, mdp, bounded.visits, values, decisions.state, choices)
+        busy = busy_states(checked, mdp, bounded.visits, values, decisions.state, choices)
         parts += [_busy_rows(view, each) for each in busy]
     rows = _Rows(*(np.concatenate(column) for column in zip(*parts, strict=True)))
     return Explanation(bounded.cost, bounded.error_bound, *rows)
@@ -190,7 +191,7 @@ def _with_headroom(model: QueueModel, limits: list[int]) -> list[int]:
 
 
 def _on_a_grid_for_the_rows(
-    asker: Asker, limits: list[int], effort: Effort
+    checked: CheckedPolicy, limits: list[int], effort: Effort
 ) -> tuple[BoundedCost, LinearSystems]:
     """The policy on a grid so large that no row's Q-values feel its limits.
 
@@ -201,7 +202,7 @@ def _on_a_grid_for_the_rows(
 
     def attempt(mdp: TruncatedMDP) -> tuple[BoundedCost, LinearSystems]:
         nonlocal enough_for_cost
-        bounded, systems = evaluate_on_grid(asker, effort, mdp)
+        bounded, systems = evaluate_on_grid(checked, effort, mdp)
         if is_large_enough(bounded, effort):
             enough_for_cost = (bounded, systems)
         visits = mdp.decision_visits(bounded.visits)
@@ -211,7 +212,7 @@ def _on_a_grid_for_the_rows(
         return _with_errors_from(by_visits + equally, bounded, systems), systems
 
     try:
-        return on_growing_grids(asker.view.model, limits, effort, attempt)
+        return on_growing_grids(checked.view.model, limits, effort, attempt)
     except TooLargeError:
         if enough_for_cost is None:
             raise
@@ -247,8 +248,8 @@ def _policy_values(systems: LinearSystems, optimum: Values) -> Floats:
     """The policy's own W, by post-decision state. The optimal one is the first guess."""
     mdp = systems.chain.mdp
     model = mdp.model
-    allowed = _VALUES_SHARE * mdp.effort.tolerance * cost_floor(model) * (1 - model.gamma)
-    largest_value = float(cost_ceiling(model, mdp.holding[: mdp.layout.opening].max()))
+    allowed = _VALUES_SHARE * mdp.effort.tolerance * unavoidable_cost(model) * (1 - model.gamma)
+    largest_value = float(cost_ceiling(model, mdp.holding[: mdp.layout.root].max()))
     allowed = max(allowed, RESIDUAL_ROUNDING * largest_value)
     return systems.values(optimum.extended_to(mdp.layout), allowed)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.policies.asking import Policy
+from baselines.policies.checked import Policy
 from baselines.policies.timetable import Timetable
 from baselines.scoring.episodes import Episodes
 from baselines.scoring.explanation import Explanation

@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from baselines.accuracy import poisson_window
-from baselines.policies.asking import Policy
+from baselines.policies.checked import Policy
 from baselines.policies.timetable import Timetable
 from baselines.scoring.episodes import Episodes
 from baselines.scoring.intervals import COCHRAN_FACTOR
@@ -45,7 +45,7 @@ def rare_excess(
     """
     model = view.model
     entries, arrivals = (_discounted_counts(model, rates) for rates in _event_rates(model))
-    rare_phases = _are_rare(entries, len(costs)) & (not model.dynamics.clockwork)
+    rare_phases = _are_rare(entries, len(costs)) & (not model.dynamics.deterministic_phases)
     rare_queues = _are_rare(arrivals, len(costs))
     if not (rare_phases.any() or rare_queues.any()):
         return 0.0

@@ -16,7 +16,7 @@ import numpy as np
 
 from baselines.accuracy import horizon, roughly
 from baselines.mdp.optimum import Solution
-from baselines.policies.asking import Policy
+from baselines.policies.checked import Policy
 from baselines.scoring.episodes import Episodes
 from baselines.scoring.intervals import Interval as Interval
 from baselines.scoring.intervals import are_enough, could_hide, mean_interval, student_interval
@@ -157,7 +157,7 @@ class _LossMeter:
     """Measures what actions lose against the optimum, and makes the narrow estimate of that."""
 
     def __init__(self, view: View, optimum: Solution, episodes: int) -> None:
-        if not isinstance(optimum, Solution) or optimum.policy.view != view.whole:
+        if not isinstance(optimum, Solution) or optimum.policy.view != view.fully_observed:
             raise InputError("`optimum` must be solve(model), for the model that is simulated")
         self._optimum = optimum
         # The discounted periods that may still be spent in states with extrapolated Q-values.

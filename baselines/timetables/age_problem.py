@@ -74,7 +74,7 @@ def best_on_ages(model: QueueModel) -> AgeOptimum | None:
         if graph is None:
             return optimum
         timetable, path_cost = _cheapest_path(graph)
-        bound = accuracy.cost_floor(model) + path_cost if calendar.exact else 0.0
+        bound = accuracy.unavoidable_cost(model) + path_cost if calendar.exact else 0.0
         optimum = AgeOptimum(timetable, bound)
 
         too_low = matters & (longest_gaps(model, timetable) > caps) & (caps < endless)

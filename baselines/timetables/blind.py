@@ -14,7 +14,7 @@ from scipy import sparse
 from baselines import accuracy
 from baselines.accuracy import Effort, Evaluation
 from baselines.numerics import distinct_rows
-from baselines.policies.asking import Asker, as_probabilities
+from baselines.policies.checked import CheckedPolicy, as_probabilities
 from baselines.policies.timetable import Timetable, shortest_form
 from baselines.timetables.backlog import backlogs
 from baselines.timetables.cost import ROUNDING, timetable_cost
@@ -31,7 +31,7 @@ _HORIZON_SHARE = 0.1
 _PRUNING_SHARE = 0.5
 
 
-class Followed(NamedTuple):
+class InducedTimetable(NamedTuple):
     """The timetable that a blind policy follows.
 
     If a queue starves, its age never comes back and `repeats` is False. The timetable then holds
@@ -42,12 +42,12 @@ class Followed(NamedTuple):
     repeats: bool
 
 
-def blind_cost(asker: Asker, effort: Effort) -> Evaluation:
+def blind_cost(checked: CheckedPolicy, effort: Effort) -> Evaluation:
     """A blind policy's expected discounted cost from the model's start, with an error bound."""
-    model = asker.view.model
-    followed = followed_timetable(asker, effort)
+    model = checked.view.model
+    followed = induced_timetable(checked, effort)
     if followed is None:
-        return _branching_cost(asker, effort)
+        return _branching_cost(checked, effort)
     result = timetable_cost(model, followed.timetable, effort)
     if followed.repeats:
         return result
@@ -55,12 +55,12 @@ def blind_cost(asker: Asker, effort: Effort) -> Evaluation:
     return replace(result, error_bound=result.error_bound + unknown)
 
 
-def followed_timetable(asker: Asker, effort: Effort) -> Followed | None:
+def induced_timetable(checked: CheckedPolicy, effort: Effort) -> InducedTimetable | None:
     """Run a blind policy until an observation comes round again. None if chance has a say."""
-    view = asker.view
+    view = checked.view
     model = view.model
     dynamics = model.dynamics
-    if view.shows_phase and not dynamics.clockwork:
+    if view.shows_phase and not dynamics.deterministic_phases:
         return None
 
     state = State(np.ones((1, model.n_queues)))
@@ -75,30 +75,32 @@ def followed_timetable(asker: Asker, effort: Effort) -> Followed | None:
             if cycle_start is not None:
                 break
             effort.check_work(len(actions) * _ASK_WORK)
-            chances = as_probabilities(asker.at(observation), model.n_queues)[0]
+            chances = as_probabilities(checked.at(observation), model.n_queues)[0]
             if chances.max() < 1:
                 return None
             step_at[observation.tobytes()] = len(actions)
             observations.append(observation)
             actions.append(int(chances.argmax()))
 
-        position, busy, served = dynamics.order(state.position, state.busy, actions[-1])
+        position, busy, served = dynamics.advance_server(state.position, state.busy, actions[-1])
         phase = int(dynamics.transitions[state.phase].argmax())
         state = State(_aged(state.counts, served), position, busy, phase)
 
-    asker.refuse_sampling(np.concatenate(observations))
+    checked.refuse_sampling(np.concatenate(observations))
     if cycle_start is None:
-        return Followed(shortest_form(actions[:-1], actions[-1:]), repeats=False)
-    return Followed(shortest_form(actions[:cycle_start], actions[cycle_start:]), repeats=True)
+        return InducedTimetable(shortest_form(actions[:-1], actions[-1:]), repeats=False)
+    return InducedTimetable(
+        shortest_form(actions[:cycle_start], actions[cycle_start:]), repeats=True
+    )
 
 
-def _branching_cost(asker: Asker, effort: Effort) -> Evaluation:
+def _branching_cost(checked: CheckedPolicy, effort: Effort) -> Evaluation:
     """Follow the chance of each situation, and what the queues hold in it.
 
     A situation is a row: the ages, then the position, the busy periods and the phase. In each
     period it branches by action and then by the next phase, and equal situations merge.
     """
-    model = asker.view.model
+    model = checked.view.model
     n = model.n_queues
     periods = _periods_followed(model, effort)
     phase_moves = sparse.csr_array(model.dynamics.transitions)
@@ -106,16 +108,16 @@ def _branching_cost(asker: Asker, effort: Effort) -> Evaluation:
     situations = np.array([[1] * n + [0, 0, 0]])
     mass = np.ones(1)
 
-    cost = accuracy.cost_floor(model)
+    cost = accuracy.unavoidable_cost(model)
     error = accuracy.unserved_tail(model, periods)
     error_a_period = _PRUNING_SHARE * effort.tolerance * cost / periods
     work = 0.0
     for period in range(periods):
         state = State(situations[:, :n], *situations[:, n:].T)
-        observations = asker.view.observe(state)
+        observations = checked.view.observe(state)
         if period.bit_count() <= 1:  # in periods 0, 1, 2, 4, 8 and so on
-            asker.refuse_sampling(observations)
-        chances = as_probabilities(asker.at(observations), n)
+            checked.refuse_sampling(observations)
+        chances = as_probabilities(checked.at(observations), n)
 
         # Drop the branches that cannot cost enough to matter, and charge them to the error.
         at_stake = mass[:, None] * chances * accuracy.unserved_tail(model, period)
@@ -132,7 +134,7 @@ def _branching_cost(asker: Asker, effort: Effort) -> Evaluation:
 
         # One branch for each action that is kept.
         to_branches = _matrix(chances[kept], np.arange(len(parents)), parents, len(mass))
-        position, busy, served = model.dynamics.order(
+        position, busy, served = model.dynamics.advance_server(
             state.position[parents], state.busy[parents], actions
         )
         position = position * model.dynamics.timed  # otherwise it is no part of the state

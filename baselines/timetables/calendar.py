@@ -63,7 +63,7 @@ class Calendar:
 
 
 def calendar_of(model: QueueModel) -> Calendar:
-    """The model's mean arrivals, as an opening and then a lap that repeats."""
+    """The model's mean arrivals, as a lead-in and then a lap that repeats."""
     possible, repeats_from = possible_phases(model)
     lap = len(possible) - repeats_from
     latest_start = repeats_from + _SETTLING_PERIODS

@@ -38,7 +38,7 @@ def timetable_cost(
         cost = _cost_from_waits(model, lead_in, cycle)
         return Evaluation(cost, ROUNDING * cost)
     queues = [_queue_cost(model, queue, lead_in, cycle, effort) for queue in range(model.n_queues)]
-    cost = accuracy.cost_floor(model) + sum(queue.cost for queue in queues)
+    cost = accuracy.unavoidable_cost(model) + sum(queue.cost for queue in queues)
     return Evaluation(cost, ROUNDING * cost + sum(queue.error_bound for queue in queues))
 
 
@@ -68,7 +68,7 @@ def _cost_from_waits(model: QueueModel, lead_in: Ints, cycle: Ints) -> float:
     # Those who arrive in one period are first there in the next.
     arrivals = _arrivals_by_place(model, len(lead_in), len(cycle))
     later = model.gamma * np.vdot(arrivals, prices[1:])
-    return float(accuracy.cost_floor(model) + at_start + later)
+    return float(accuracy.unavoidable_cost(model) + at_start + later)
 
 
 def _waits(model: QueueModel, lead_in: Ints, cycle: Ints) -> Floats:
@@ -113,12 +113,12 @@ def _queue_cost(
 ) -> Evaluation:
     """Follow one queue, lap by lap, until repeating the last lap for ever is close enough."""
     tolerance = effort.tolerance / (_ERROR_SOURCES * model.n_queues)
-    allowed_error = tolerance * accuracy.cost_floor(model)
+    allowed_error = tolerance * accuracy.unavoidable_cost(model)
     walk = _Walk(model, queue, effort, last_period=accuracy.horizon(model, tolerance))
     lap_discount = model.gamma ** len(cycle)
 
     arrivals_a_lap = model.dynamics.mean_rates[queue] * len(cycle)
-    room_a_lap = model.dynamics.batch * np.count_nonzero(cycle == queue)
+    room_a_lap = model.dynamics.capacity * np.count_nonzero(cycle == queue)
     runs_away = arrivals_a_lap > room_a_lap  # then its laps never come to be alike
     walk.least_periods = _RUNAWAY_SHARE * walk.last_period if runs_away else 0
 

@@ -7,7 +7,7 @@ from itertools import groupby, product
 import numpy as np
 
 from baselines.policies.timetable import Timetable, runs, same_cycle, shortest_form
-from baselines.timetables.screening import OutOfWorkError, Screen
+from baselines.timetables.screening import ApproximateCosts, OutOfWorkError
 
 Services = tuple[int, ...]
 
@@ -21,7 +21,9 @@ _RUN_PRICE = 5e-6
 _ROUNDING = 1e-9
 
 
-def improved(seeds: Iterable[Timetable], screen: Screen, n_queues: int) -> list[Timetable]:
+def improved(
+    seeds: Iterable[Timetable], screen: ApproximateCosts, n_queues: int
+) -> list[Timetable]:
     """Improve the best few seeds, until no edit helps or the screen's allowance runs out.
 
     Returns:
@@ -65,7 +67,7 @@ class _Descent:
     """One timetable on its way downhill. `best` is always the cheapest so far."""
 
     def __init__(
-        self, start: Timetable, screen: Screen, n_queues: int, rivals: Sequence[Services]
+        self, start: Timetable, screen: ApproximateCosts, n_queues: int, rivals: Sequence[Services]
     ) -> None:
         self.best = start
         self.score = _score(start, screen)
@@ -179,7 +181,7 @@ def _run_starts(services: Services) -> list[int]:
     return [next(places) for _, places in groupby(range(len(services)), services.__getitem__)]
 
 
-def _score(timetable: Timetable, screen: Screen) -> float:
+def _score(timetable: Timetable, screen: ApproximateCosts) -> float:
     """The quick cost, plus a little for the length of the timetable's description."""
     description = len(runs(timetable.lead_in)) + len(runs(timetable.cycle))
     return screen.cost(timetable) * (1 + _RUN_PRICE * description)

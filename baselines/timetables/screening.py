@@ -53,7 +53,7 @@ class OutOfWorkError(Exception):
     """The search has used all the work that it was allowed."""
 
 
-class Screen:
+class ApproximateCosts:
     """Gives the quick cost of each timetable, until an allowance of work runs out.
 
     Args:
@@ -249,7 +249,7 @@ class _Queue:
 
         # The next arrays are by (phase before, phase after, length before, length on the grid).
         # `beyond` is the mean number by which those left exceed each length on the grid.
-        capacity = int(self._model.dynamics.batch)
+        capacity = int(self._model.dynamics.capacity)
         beyond = _mean_excess(arrivals, capacity + grid - before[:, None])
         present = _mean_excess(arrivals, -before[:, None])
         taken = (present - beyond[..., :1]).sum(axis=(1, 3))
@@ -301,6 +301,6 @@ def _cost_unserved(model: QueueModel) -> float:
     """The cost if nobody were ever served."""
     # The floor is half a period's wait for each discounted arrival. Each of them then waits for
     # ever from the next period, and those present at the start from period 0.
-    floor = accuracy.cost_floor(model)
+    floor = accuracy.unavoidable_cost(model)
     present = float(model.unit_costs @ accuracy.mean_start(model))
     return floor + (present + 2 * floor * model.gamma) / (1 - model.gamma)

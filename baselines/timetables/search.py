@@ -20,7 +20,7 @@ from baselines.timetables.age_problem import AgeOptimum, best_on_ages
 from baselines.timetables.cost import timetable_cost
 from baselines.timetables.cycles import evenly_spread, in_runs, most_overdue_first
 from baselines.timetables.local_search import improved, rotations, short_orders
-from baselines.timetables.screening import OutOfWorkError, Screen
+from baselines.timetables.screening import ApproximateCosts, OutOfWorkError
 from twoq_env.model import QueueModel, checked_model
 from twoq_env.scales import service_intervals
 from twoq_env.types import Floats
@@ -83,7 +83,7 @@ def best_timetable(model: QueueModel) -> BestTimetable:
         return BestTimetable(papers, True, lower_bound)
 
     on_ages = best_on_ages(model)
-    screen = Screen(model, _SEARCH_WORK)
+    screen = ApproximateCosts(model, _SEARCH_WORK)
     if on_ages is not None and _attains_its_bound(model, on_ages, screen):
         return BestTimetable(on_ages.timetable, True, lower_bound)
 
@@ -95,7 +95,7 @@ def best_timetable(model: QueueModel) -> BestTimetable:
 
 def cheapest_rotation(model: QueueModel, timetable: Timetable) -> Timetable:
     """The timetable's cycle, begun at the service that suits the model's start best."""
-    screen = Screen(model, _SEARCH_WORK)
+    screen = ApproximateCosts(model, _SEARCH_WORK)
     try:
         return min(map(Timetable, rotations(timetable.cycle)), key=screen.cost)
     except OutOfWorkError:
@@ -109,7 +109,7 @@ def _long_run_bound(model: QueueModel) -> float:
     return max(float(np.sqrt(weights).sum() ** 2 / 2), model.arrival_cost)
 
 
-def _attains_its_bound(model: QueueModel, on_ages: AgeOptimum, screen: Screen) -> bool:
+def _attains_its_bound(model: QueueModel, on_ages: AgeOptimum, screen: ApproximateCosts) -> bool:
     timetable, bound = on_ages
     with suppress(OutOfWorkError, TooLargeError):
         # With a capacity the exact cost takes a while, so the quick one is asked first.
@@ -147,7 +147,7 @@ def _service_shares(model: QueueModel) -> Iterator[Floats]:
     frequencies = (dynamics.mean_rates > 0) / service_intervals(model)
     if not dynamics.empties:
         # What each queue's load needs, plus a part of the time that is left.
-        needed = dynamics.mean_rates / dynamics.batch
+        needed = dynamics.mean_rates / dynamics.capacity
         yield needed + max(0, 1 - dynamics.load) * frequencies
     yield frequencies
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 
-from baselines.scoring.yardstick import Row, yardstick_for
+from baselines.scoring.scorer import Row, scorer_for
 from training.agents.checkpoints import checkpoint_steps
 from training.agents.isolation import generators_kept
 from training.agents.recipes import Recipe
@@ -84,8 +84,8 @@ class LearningCurve(BaseCallback):
         """Log a warning if the last point is worse than serving the queues in turn."""
         if self._last_row is None:
             return
-        yardstick = yardstick_for(self._view)
-        in_turn = yardstick.score("round-robin", yardstick.round_robin, quick=True)
+        scorer = scorer_for(self._view)
+        in_turn = scorer.score("round-robin", scorer.round_robin, quick=True)
         if in_turn.beats(self._last_row):
             logging.getLogger("training").warning(
                 "The trained %s is worse than round robin: it costs %.4g against %.4g. Try more "
@@ -108,7 +108,7 @@ class LearningCurve(BaseCallback):
             self._score()
 
     def _score(self) -> None:
-        row = yardstick_for(self._view).score("agent", self._greedy_actions, quick=True)
+        row = scorer_for(self._view).score("agent", self._greedy_actions, quick=True)
         self._last_row = row
         steps = self.num_timesteps
         self.points.append({"steps": steps, "gap": row.gap, "gap_interval": row.gap_interval})

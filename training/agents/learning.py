@@ -1,7 +1,7 @@
 """Puts a recipe into the places that Stable-Baselines3 offers for it, and lets the library learn.
 
-From the inside out, the environment is wrapped in `StaggeredEpisodes`, `WithoutArrivalLuck` where
-the rates are known, and `ScaledRewards`. The network is a policy class, and schedules are a
+From the inside out, the environment is wrapped in `StaggeredEpisodes`, `ArrivalControlVariate`
+where the rates are known, and `ScaledRewards`. The network is a policy class, and schedules are a
 callback. The library's `learn`, `collect_rollouts` and `train` do the rest.
 """
 
@@ -22,7 +22,7 @@ from training.agents.policies import SharedActorCriticPolicy, SharedDQNPolicy
 from training.agents.recipes import Recipe
 from training.agents.rollout_buffer import BusyAwareRolloutBuffer
 from training.agents.vec_env import QueueVecEnv
-from training.agents.wrappers import ScaledRewards, StaggeredEpisodes, WithoutArrivalLuck
+from training.agents.wrappers import ArrivalControlVariate, ScaledRewards, StaggeredEpisodes
 from twoq_env.view import View
 
 ALGORITHM_CLASSES: dict[str, type[PPO | DQN | A2C]] = {"ppo": PPO, "dqn": DQN, "a2c": A2C}
@@ -69,13 +69,15 @@ def learn(
 
     episodes = StaggeredEpisodes(environments, recipe.episode_periods.first, recipe.rollout)
     sees_arrivals_of_known_rates = arrivals is None and not view.hides_phase and not view.blind
-    luck = WithoutArrivalLuck(episodes, view) if sees_arrivals_of_known_rates else None
-    rewards = ScaledRewards(luck or episodes, view.model)
+    control_variate = (
+        ArrivalControlVariate(episodes, view) if sees_arrivals_of_known_rates else None
+    )
+    rewards = ScaledRewards(control_variate or episodes, view.model)
 
     algorithm = _algorithm(view, recipe, rewards)
     algorithm.set_logger(logger)
-    if luck is not None:
-        luck.discounted_value = lambda observations: (
+    if control_variate is not None:
+        control_variate.discounted_value = lambda observations: (
             algorithm.gamma * rewards.unit * algorithm.policy.state_values(observations)
         )
     if isinstance(algorithm, A2C):  # unlike PPO, it can lose a queue in one update

@@ -146,7 +146,7 @@ def train(
     agent.seed = seed
     agent.action_space.seed(seed)
     # A zip keeps both of these. Spaces alone cannot tell a server's columns from a phase's.
-    vars(agent).update(learning_curve=curve.points, further_columns=view.further)
+    vars(agent).update(learning_curve=curve.points, further_columns=view.extra_column_counts)
     return agent
 
 

@@ -50,7 +50,7 @@ class StaggeredEpisodes(VecEnvWrapper):
         return self.venv.step_wait()
 
 
-class WithoutArrivalLuck(VecEnvWrapper):
+class ArrivalControlVariate(VecEnvWrapper):
     """Takes the luck of each period's arrivals out of its reward.
 
     More arrivals than usual make the next state worse, whatever the action was. With many queues
@@ -80,7 +80,7 @@ class WithoutArrivalLuck(VecEnvWrapper):
         """Note who will be left in the queues once these actions are carried out."""
         dynamics = self._view.model.dynamics
         state = self._view.read(self._observations)
-        _, _, served = dynamics.order(state.position, state.busy, actions)
+        _, _, served = dynamics.advance_server(state.position, state.busy, actions)
         is_served = served[:, None] == np.arange(self._view.model.n_queues)
         self._left = np.where(is_served, dynamics.left(state.counts), state.counts)
         self.venv.step_async(actions)
@@ -92,9 +92,9 @@ class WithoutArrivalLuck(VecEnvWrapper):
         next_observations = self._observations.copy()
         for index in np.flatnonzero(dones):
             next_observations[index] = infos[index]["terminal_observation"]
-        return observations, rewards - self._luck(next_observations), dones, infos
+        return observations, rewards - self._control_variate(next_observations), dones, infos
 
-    def _luck(self, next_observations: Observations) -> Floats:
+    def _control_variate(self, next_observations: Observations) -> Floats:
         model = self._view.model
         # The observed phase is that of the arrivals just seen.
         rates = model.dynamics.rates[self._view.read(next_observations).phase]

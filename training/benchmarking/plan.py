@@ -15,11 +15,11 @@ from twoq_env.errors import InputError
 from twoq_env.view import View
 
 Algos = Sequence[str] | Mapping[str, LearnerFunction | UserCode | None] | LearnerFunction | str
-Entrants = dict[str, Learner | None]
+Algorithms = dict[str, Learner | None]
 """The algorithms by name, with None for a built-in one."""
 
 
-def entrants_of(algos: Algos) -> Entrants:
+def algorithms_of(algos: Algos) -> Algorithms:
     """Check and inspect the `algos` that `benchmark` was given, in any of their forms."""
     given: Mapping[str, LearnerFunction | UserCode | None]
     if isinstance(algos, Mapping):
@@ -43,7 +43,7 @@ class Plan:
 
     Attributes:
         folder: The benchmark's folder.
-        entrants: The algorithms that were asked for.
+        algorithms: The algorithms that were asked for.
         seeds: The seeds that were asked for.
         steps: The budget that was asked for, if any.
         missing: The runs to make, as `add_missing_runs` finds them.
@@ -51,7 +51,7 @@ class Plan:
     """
 
     folder: BenchmarkFolder
-    entrants: Entrants
+    algorithms: Algorithms
     seeds: range
     steps: int | None
     missing: list[tuple[Setting, Job]] = field(default_factory=list)
@@ -59,7 +59,7 @@ class Plan:
 
     def check_learners(self, stored: list[Run]) -> None:
         """Check that each name still means the learner that made its stored runs."""
-        for name, learner in self.entrants.items():
+        for name, learner in self.algorithms.items():
             records = [run.learner for run in stored if run.algo == name and run.learner]
             if learner is None or not records:
                 continue
@@ -77,7 +77,7 @@ class Plan:
         """Plan each run that the setting lacks. One that failed is lacking, and is tried again."""
         view = View(setting.model, setting.blind)
         reference = self.folder.reference(setting, stored)
-        for name, learner in self.entrants.items():
+        for name, learner in self.algorithms.items():
             own_runs = [run for run in stored if run.algo == name]
             is_built_in = learner is None
             if any((run.recipe is not None) != is_built_in for run in own_runs):
@@ -119,7 +119,7 @@ class Plan:
         users_budget = _budget_of([run for run in stored if run.recipe is None])
         if users_budget is not None:
             return users_budget
-        if not any(learner and learner.takes_budget for learner in self.entrants.values()):
+        if not any(learner and learner.takes_budget for learner in self.algorithms.values()):
             return None
         ppo_first = sorted(stored, key=lambda run: run.algo != "ppo")
         return _budget_of(ppo_first) or recipe_for(setting.model, "ppo").steps

@@ -4,13 +4,13 @@ import logging
 from contextlib import closing
 from pathlib import Path
 
-from baselines.scoring.yardstick import ranked, yardstick_for
+from baselines.scoring.scorer import ranked, scorer_for
 from baselines.threads import one_thread
 from training.agents.recipes import recipe_for
 from training.agents.trainer import checked_seed
 from training.benchmarking.failures import NotMade
 from training.benchmarking.folder import Baselines, BenchmarkFolder, Manifest
-from training.benchmarking.plan import Algos, Plan, entrants_of
+from training.benchmarking.plan import Algos, Plan, algorithms_of
 from training.benchmarking.results import BenchmarkResult, Failure, SettingResult
 from training.benchmarking.suite_file import check_settings, find_suite
 from training.benchmarking.suites import Setting, Suite
@@ -87,17 +87,17 @@ def benchmark(
     steps = suite.steps if steps is None else steps
     if steps is not None:
         steps = whole_number("steps", steps, least=1)
-    entrants = entrants_of(algos or suite.algos)
-    for name, learner in entrants.items():
+    algorithms = algorithms_of(algos or suite.algos)
+    for name, learner in algorithms.items():
         if learner is None:
             recipe_for(suite.settings[0].model, name, steps)  # refuses a bad name, before any file
 
     folder = BenchmarkFolder(Path(out))
-    plan = Plan(folder, entrants, seed_range, steps)
+    plan = Plan(folder, algorithms, seed_range, steps)
     with folder.locked():
         manifest = folder.merged_manifest(suite, steps)
         stored = {setting: folder.runs(setting) for setting in manifest.settings}
-        folder.check_own_folders(stored, list(entrants))
+        folder.check_own_folders(stored, list(algorithms))
         plan.check_learners([run for runs in stored.values() for run in runs])
         for setting in suite.settings:
             plan.add_missing_runs(setting, stored[setting])
@@ -188,11 +188,11 @@ def _baselines(
 def _scored_baselines(setting: Setting, reference: str | None) -> Baselines:
     """Score the baselines, against the reference that the stored runs have if there are any."""
     with one_thread():  # as in the runs, so that both round alike
-        yardstick = yardstick_for(View(setting.model, setting.blind))
-        if reference in (None, yardstick.reference):
-            return Baselines(reference=yardstick.reference, rows=yardstick.rows)
+        scorer = scorer_for(View(setting.model, setting.blind))
+        if reference in (None, scorer.reference):
+            return Baselines(reference=scorer.reference, rows=scorer.rows)
         rows = [
-            yardstick.score(name, policy, reference=reference)
-            for name, policy in yardstick.policies.items()
+            scorer.score(name, policy, reference=reference)
+            for name, policy in scorer.policies.items()
         ]
         return Baselines(reference=reference, rows=ranked(rows))

@@ -6,7 +6,7 @@ from math import inf
 import numpy as np
 
 from baselines.policies.timetable import same_cycle
-from baselines.scoring.yardstick import BEST_TIMETABLES, HEURISTICS, Row, best_of
+from baselines.scoring.scorer import BEST_TIMETABLES, HEURISTICS, Row, best_of
 from training.benchmarking import statistics
 from training.benchmarking.folder import Baselines
 from training.benchmarking.suites import Setting
@@ -53,7 +53,7 @@ class SettingResult:
         the agent can react to it.
         """
         view = View(self.setting.model, self.setting.blind)
-        can_react = view.blind and view.shows_phase and not view.model.dynamics.clockwork
+        can_react = view.blind and view.shows_phase and not view.model.dynamics.deterministic_phases
         return self.baselines.reference not in HEURISTICS and not can_react
 
     @property

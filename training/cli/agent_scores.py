@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 
-from baselines.scoring.yardstick import Row, Yardstick
+from baselines.scoring.scorer import Row, Scorer
 from training import wording
 from training.cli import display, score_table
 
 
 def show(
-    yardstick: Yardstick,
+    scorer: Scorer,
     rows: list[Row],
     never_served: Mapping[str, Sequence[int]],
     *,
@@ -19,7 +19,7 @@ def show(
     """Print the ranking. Then name each agent that starves a queue, or that a simple rule beats.
 
     Args:
-        yardstick: What the rows were scored against.
+        scorer: What the rows were scored against.
         rows: The scores of the baselines and of the agents.
         never_served: By agent, the queues that it never serves.
         json: Print one JSON object in place of the table.
@@ -27,12 +27,12 @@ def show(
         more_keys: Further keys for the JSON object.
     """
     verdicts = [wording.never_served(*each) for each in never_served.items() if each[1]]
-    verdicts += score_table.lost_to_heuristics(yardstick, rows)
+    verdicts += score_table.lost_to_heuristics(scorer, rows)
     if json:
-        scores = score_table.as_json(yardstick, rows)
+        scores = score_table.as_json(scorer, rows)
         display.print_json({**scores, "never_served": dict(never_served), **(more_keys or {})})
         for verdict in verdicts:
             display.note(verdict)  # on standard error, so that the output stays JSON
     else:
-        score_table.print_ranking(yardstick, rows, built_in)
+        score_table.print_ranking(scorer, rows, built_in)
         display.say(*verdicts)

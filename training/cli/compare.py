@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from baselines.scoring.yardstick import Row
+from baselines.scoring.scorer import Row
 from training import wording
 from training.agents.recipes import ALGORITHMS
 from training.cli import agent_scores, display, options, score_table
@@ -49,7 +49,7 @@ def compare(
         for name in algos:  # `twoq train` may be given one of these folders
             held.enter_context(claimed(out and out / name, [RUN_FILE, AGENT_FILE], overwrite))
 
-        yardstick, baselines = score_table.scored_baselines(view)
+        scorer, baselines = score_table.scored_baselines(view)
         runs = []
         for job in jobs:
             finished = train_with_progress(job)
@@ -61,13 +61,13 @@ def compare(
         try:
             if out is not None:
                 write_each(
-                    lambda: write_csv(out / _TABLE_FILE, score_table.as_csv(yardstick, rows)),
+                    lambda: write_csv(out / _TABLE_FILE, score_table.as_csv(scorer, rows)),
                     lambda: _save_pictures(out, runs, baselines),
                 )
                 display.note(f"Saved the table, the agents and the pictures in {out}.")
         finally:  # a file that cannot be written must not cost the ranking
             never_served = {run.algo: run.never_served for run in runs}
-            agent_scores.show(yardstick, rows, never_served, json=json)
+            agent_scores.show(scorer, rows, never_served, json=json)
     if json:  # a table says so itself
         display.note(wording.BUILT_IN_AGENTS)
 

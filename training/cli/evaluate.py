@@ -51,17 +51,17 @@ def evaluate(
         display.warn("a bare zip does not say its rates, so the default 1,9 is used; see --rates")
 
     with claimed(out, [_LOSSES_FILE], overwrite):
-        yardstick, baselines = score_table.scored_baselines(agent.view)
+        scorer, baselines = score_table.scored_baselines(agent.view)
         with display.working("Scoring the agent"):
-            row = yardstick.score(agent.name, agent.policy)
+            row = scorer.score(agent.name, agent.policy)
             starved = never_served(agent.view, agent.policy)
-            explanation = yardstick.explanation(agent.policy) if row.exact else None
+            explanation = scorer.explanation(agent.policy) if row.exact else None
         if out is not None and explanation is not None:
             _draw_losses(agent, explanation, out)
 
     losses = None if explanation is None else [asdict(each) for each in costliest(explanation)]
     agent_scores.show(
-        yardstick,
+        scorer,
         [*baselines, row],
         {agent.name: starved},
         json=json,

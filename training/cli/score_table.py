@@ -4,13 +4,13 @@ from dataclasses import asdict
 from typing import Any
 
 from baselines.mdp.limits import MAX_GAMMA
-from baselines.scoring.yardstick import (
+from baselines.scoring.scorer import (
     BEST_TIMETABLES,
     HEURISTICS,
     Row,
-    Yardstick,
+    Scorer,
     ranked,
-    yardstick_for,
+    scorer_for,
 )
 from baselines.threads import one_blas_thread
 from training import wording
@@ -21,41 +21,41 @@ from twoq_env.view import View
 _SLOW_GAMMA = 0.999  # an episode then has about 25,000 periods, which take some seconds
 
 
-def scored_baselines(view: View) -> tuple[Yardstick, list[Row]]:
+def scored_baselines(view: View) -> tuple[Scorer, list[Row]]:
     """Solve the model and score its baselines, showing progress and any warnings."""
     with display.working("Solving"), one_blas_thread():
-        yardstick = yardstick_for(view)
-    for warning in wording.model_warnings(yardstick):
+        scorer = scorer_for(view)
+    for warning in wording.model_warnings(scorer):
         display.warn(warning)
-    simulates = yardstick.why_no_optimum is not None or yardstick.reference == "floor"
+    simulates = scorer.why_no_optimum is not None or scorer.reference == "floor"
     if simulates and _SLOW_GAMMA < view.model.gamma <= MAX_GAMMA:
         display.warn(
             f"some baselines must be simulated, and at a `gamma` above {_SLOW_GAMMA} their "
             "episodes are so long that this can take minutes"
         )
     with display.working("Scoring the baselines"), one_blas_thread():
-        return yardstick, yardstick.rows
+        return scorer, scorer.rows
 
 
-def as_json(yardstick: Yardstick, rows: list[Row]) -> dict[str, Any]:
+def as_json(scorer: Scorer, rows: list[Row]) -> dict[str, Any]:
     """The model and the ranking, as `--json` prints them."""
     return {
-        "model": asdict(yardstick.model),
-        "blind": yardstick.view.blind,
-        "overloaded": yardstick.model.overloaded,
-        "reference": yardstick.reference,
+        "model": asdict(scorer.model),
+        "blind": scorer.view.blind,
+        "overloaded": scorer.model.overloaded,
+        "reference": scorer.reference,
         "policies": [{**asdict(row), "exact": row.exact} for row in ranked(rows)],
     }
 
 
-def as_csv(yardstick: Yardstick, rows: list[Row]) -> list[dict[str, Any]]:
+def as_csv(scorer: Scorer, rows: list[Row]) -> list[dict[str, Any]]:
     """The ranking, as the lines of `results.csv`."""
     return [
         {
             "name": row.name,
             "cost": row.cost,
             "gap": row.gap,
-            "reference": yardstick.reference,
+            "reference": scorer.reference,
             **row.details(),
             "proven": row.proven if row.name in BEST_TIMETABLES else None,
         }
@@ -63,18 +63,18 @@ def as_csv(yardstick: Yardstick, rows: list[Row]) -> list[dict[str, Any]]:
     ]
 
 
-def print_ranking(yardstick: Yardstick, rows: list[Row], built_in: bool = True) -> None:
+def print_ranking(scorer: Scorer, rows: list[Row], built_in: bool = True) -> None:
     """Print the model, the rows from best to worst, and how to read them.
 
     Args:
-        yardstick: What the rows were scored against.
+        scorer: What the rows were scored against.
         rows: The scores of the baselines and of any agents.
         built_in: Whether agents named ppo, dqn or a2c were trained by `train`. One from a
             user's own zip has its own network.
     """
-    display.say(wording.describe_model(yardstick.model, yardstick.view.blind))
+    display.say(wording.describe_model(scorer.model, scorer.view.blind))
     display.print_table(
-        ("policy", "cost", f"gap to {yardstick.reference}", "score", "what it is"),
+        ("policy", "cost", f"gap to {scorer.reference}", "score", "what it is"),
         [_cells(row) for row in ranked(rows)],
         text=(0, 3, 4),
     )
@@ -82,11 +82,11 @@ def print_ranking(yardstick: Yardstick, rows: list[Row], built_in: bool = True) 
         "Cost is discounted waiting, so lower is better. An exact score is computed, not sampled, "
         "and is right to one part in a million."
     )
-    if yardstick.reference == "floor":
+    if scorer.reference == "floor":
         display.say("The phase is hidden, so no policy need reach the floor, and none can beat it.")
     if not all(row.exact for row in rows):
         display.say(
-            f"An estimate is from {yardstick.episodes} episodes, with the same arrivals for every "
+            f"An estimate is from {scorer.episodes} episodes, with the same arrivals for every "
             "policy. Its intervals are 95%."
         )
     if any(row.name == "best-timetable" and not row.proven for row in rows):
@@ -95,14 +95,14 @@ def print_ranking(yardstick: Yardstick, rows: list[Row], built_in: bool = True) 
         display.say(wording.BUILT_IN_AGENTS)
 
 
-def lost_to_heuristics(yardstick: Yardstick, rows: list[Row]) -> list[str]:
+def lost_to_heuristics(scorer: Scorer, rows: list[Row]) -> list[str]:
     """A sentence for each trained agent that a simple rule clearly beats."""
-    rule = yardstick.best_row(HEURISTICS)
+    rule = scorer.best_row(HEURISTICS)
     return [
         f"The trained {row.name} lost to the simple rule {rule.name}: it costs "
         f"{wording.percent((1 + row.gap) / (1 + rule.gap) - 1)} more."
         for row in rows
-        if row not in yardstick.rows and rule.beats(row)
+        if row not in scorer.rows and rule.beats(row)
     ]
 
 

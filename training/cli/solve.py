@@ -20,15 +20,15 @@ def solve(
 ) -> None:
     """Rank the baselines, and say which timetable or rule to run."""
     view = View(model_from_table(given), blind)
-    yardstick, rows = score_table.scored_baselines(view)
-    sighted = score_table.scored_baselines(View(view.model))[0] if blind else yardstick
+    scorer, rows = score_table.scored_baselines(view)
+    sighted = score_table.scored_baselines(View(view.model))[0] if blind else scorer
     with display.working("Working out the rule"), one_blas_thread():
         advice = advise(sighted)
     if json:
-        display.print_json(score_table.as_json(yardstick, rows) | asdict(advice))
+        display.print_json(score_table.as_json(scorer, rows) | asdict(advice))
         return
 
-    score_table.print_ranking(yardstick, rows)
+    score_table.print_ranking(scorer, rows)
     display.say(
         "",
         *_timetable_advice(advice),
@@ -36,7 +36,7 @@ def solve(
         *_phase_advice(advice),
         _live_view_advice(advice),
     )
-    if yardstick.reference == "optimal":
+    if scorer.reference == "optimal":
         rules = advice.rules if advice.rule is None else [advice.rule]
         rule_table.print_rules(view.model, rules, advice.rule_leaves_out)
 

@@ -44,11 +44,11 @@ def train(
         require("tensorboard")
 
     with claimed(out, [RUN_FILE, AGENT_FILE], overwrite):
-        yardstick, baselines = score_table.scored_baselines(view)
+        scorer, baselines = score_table.scored_baselines(view)
         finished = train_with_progress(job, tensorboard)
         finished.save(out)
     run = finished.run
-    agent_scores.show(yardstick, [*baselines, run.score], {run.algo: run.never_served}, json=json)
+    agent_scores.show(scorer, [*baselines, run.score], {run.algo: run.never_served}, json=json)
     if json:  # a table says so itself
         display.note(wording.BUILT_IN_AGENTS)
     display.note(f"Saved {AGENT_FILE} and {RUN_FILE} in {out}.")

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any, Self
 import gymnasium
 from gymnasium.vector import AutoresetMode
 
-from baselines.policies.asking import Policy, clipped
-from baselines.scoring.yardstick import Row
+from baselines.policies.checked import Policy, clipped
+from baselines.scoring.scorer import Row
 from training.agents.checkpoints import checkpoint_steps
 from training.extras import require
 from training.learners.envs import CountedEnv, CountedVectorEnv, spec_of
-from training.learners.tally import BudgetSpentError, Tally
+from training.learners.step_counter import BudgetSpentError, StepCounter
 from training.runs.job import Job, Learned
 from training.runs.run import CurvePoint
 from twoq_env import QueueVectorEnv
@@ -69,7 +69,7 @@ class Budget:
         self._score: Callable[[Policy], Row] | None = score
         self._learners_process = os.getpid()
         self._scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-        self._tally = Tally.create(Path(self._scratch.name), steps)
+        self._counter = StepCounter.create(Path(self._scratch.name), steps)
         self._max_lengths: set[int | None] = set()  # of the environments made so far
         self._settings: dict[str, Any] = {}
         self._curve: list[CurvePoint] = []
@@ -86,12 +86,12 @@ class Budget:
     @property
     def used(self) -> int:
         """The periods taken so far, in all the budget's environments."""
-        return self._tally.used
+        return self._counter.used
 
     @property
     def left(self) -> int:
         """The periods that remain."""
-        return self._steps - self._tally.used
+        return self._steps - self._counter.used
 
     def env(
         self, *, max_episode_steps: int | None = None, max_length: int | None = None
@@ -189,7 +189,7 @@ class Budget:
         assert self._score is not None
         self._last_offered = policy
         used = self.used
-        with self._tally.paused():
+        with self._counter.paused():
             row = self._score(self._as_trained(policy))
         self._curve = [point for point in self._curve if point.steps < used]
         self._curve.append(CurvePoint(used, row.gap, row.gap_interval))
@@ -225,7 +225,7 @@ class Budget:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
         # In a subprocess the error ends that process, and all that shows here is a broken pipe.
         may_be_the_end = isinstance(error, BudgetSpentError | EOFError | ConnectionError)
-        return may_be_the_end and self._tally.has_refused
+        return may_be_the_end and self._counter.has_refused
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -244,14 +244,14 @@ class Budget:
         if self._watched is not None and self._is_checkpoint_due(steps):
             self._checkpoints_ahead.popleft()
             self.checkpoint(self._watched)
-        self._tally.spend(steps)
+        self._counter.spend(steps)
 
     def _is_checkpoint_due(self, next_steps: int) -> bool:
         used = self.used
         if not self._checkpoints_ahead or used + next_steps <= self._checkpoints_ahead[0]:
             return False
         last_scored = self._curve[-1].steps if self._curve else 0
-        is_learning_here = self._tally.counting and os.getpid() == self._learners_process
+        is_learning_here = self._counter.counting and os.getpid() == self._learners_process
         return is_learning_here and last_scored < used < self._steps
 
     def _as_trained(self, policy: Policy) -> Policy:
@@ -272,7 +272,7 @@ class Budget:
             with self:
                 policy = learner(self._view.model, self._seed, self)
         finally:
-            self._tally.close()
+            self._counter.close()
             if os.getpid() == self._learners_process:  # and not a fork of it on its way out
                 self._scratch.cleanup()
 
@@ -280,7 +280,7 @@ class Budget:
             policy = self._last_offered
         if policy is not None:
             return self._as_trained(policy)
-        if self._tally.has_refused:
+        if self._counter.has_refused:
             raise BudgetSpentError(
                 f"the learner stepped past its budget of {self._steps:,} and returned no policy; "
                 "train inside 'with budget:', and return the policy after that block"

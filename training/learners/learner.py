@@ -11,7 +11,7 @@ from dataclasses import asdict, dataclass, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from baselines.policies.asking import Policy
+from baselines.policies.checked import Policy
 from training.learners import identity
 from training.learners.budget import learn_on_budget
 from training.learners.user_code import UserCode

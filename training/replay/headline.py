@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from baselines.dispatch.choice import TOO_LARGE_FOR_A_TIE, Ground, Objection
+from baselines.dispatch.choice import TOO_LARGE_FOR_A_TIE, Objection, Reason
 from baselines.dispatch.comparison import Comparison
 from baselines.dispatch.kinds.timetables import FixedTimetable
 from baselines.dispatch.trial import round_trip
@@ -16,15 +16,15 @@ from twoq_env.phrases import listed
 
 # Each follows "passed over, as".
 _GROUNDS = {
-    Ground.TOO_LONG: "the order of services is too long to follow by hand",
-    Ground.LESSER_TIMETABLE: "the timetable {rival} does as well or better in the table below",
-    Ground.BEATEN: "{rival} does clearly better on held-out data",
-    Ground.BEATEN_AS_SHOWN: "{rival} does clearly better in the table below",
-    Ground.FAR_BEHIND_AS_SHOWN: (
+    Reason.TOO_LONG: "the order of services is too long to follow by hand",
+    Reason.LESSER_TIMETABLE: "the timetable {rival} does as well or better in the table below",
+    Reason.BEATEN: "{rival} does clearly better on held-out data",
+    Reason.BEATEN_AS_SHOWN: "{rival} does clearly better in the table below",
+    Reason.FAR_BEHIND_AS_SHOWN: (
         f"{{rival}} is at least {TOO_LARGE_FOR_A_TIE:.0%} ahead in the table below, which may be "
         "chance but is too much to risk"
     ),
-    Ground.UNSTEADY_TIMETABLE: "another timetable, {rival}, did better on held-out data",
+    Reason.UNSTEADY_TIMETABLE: "another timetable, {rival}, did better on held-out data",
 }
 
 
@@ -105,8 +105,8 @@ def _passed_over(outcome: Outcome, names: list[str], merit: str) -> Iterator[str
     for name in names:
         by_objection[outcome.choice.objections[name]].append(name)
     for objection, rules in by_objection.items():
-        ground = _GROUNDS[objection.ground].format(rival=objection.rival)
-        yield f"{merit}, but passed over: {listed(rules)}, as {ground}."
+        reason = _GROUNDS[objection.reason].format(rival=objection.rival)
+        yield f"{merit}, but passed over: {listed(rules)}, as {reason}."
 
 
 def _reasons_without_evidence(outcome: Outcome) -> Iterator[str]:

@@ -75,7 +75,7 @@ class Outcome:
 
     def model_warnings(self) -> list[str]:
         """Return what is amiss with the fitted model, but for the fit itself."""
-        return wording.model_warnings(self.study.yardstick)
+        return wording.model_warnings(self.study.scorer)
 
     def queue_rows(self) -> list[dict[str, Any]]:
         """Return each queue's fit, its waits under the recommended rule, and its settings."""

@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from baselines.policies.asking import Asker, Policy, as_probabilities
+from baselines.policies.checked import CheckedPolicy, Policy, as_probabilities
 from twoq_env.dynamics import State
 from twoq_env.scales import length_ranges, usual_lengths
 from twoq_env.types import Observations
@@ -53,10 +53,10 @@ class DecisionMap:
 
 def map_decisions(view: View, policy: Policy) -> DecisionMap:
     """Ask the policy at every point of `blank_maps`. The first map holds the rest as `further`."""
-    asker = Asker(policy, view)
+    checked = CheckedPolicy(policy, view)
     maps = []
     for blank in blank_maps(view):
-        decisions = asker.at(blank.states(view).reshape(-1, view.width))
+        decisions = checked.at(blank.states(view).reshape(-1, view.width))
         actions = as_probabilities(decisions, view.model.n_queues).argmax(axis=1)
         maps.append(replace(blank, actions=actions.reshape(len(blank.ys), -1).tolist()))
     return replace(maps[0], further=tuple(maps[1:]))

@@ -15,10 +15,10 @@ from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
-from baselines.policies.asking import Asker, NeedsSimulationError, Policy
+from baselines.policies.checked import CheckedPolicy, NeedsSimulationError, Policy
 from baselines.policies.timetable import Timetable
 from baselines.scoring.losses import never_served
-from baselines.scoring.yardstick import Row, yardstick_for
+from baselines.scoring.scorer import Row, scorer_for
 from baselines.threads import one_thread
 from training.agents.recipes import recipe_for
 from training.agents.trainer import checked_seed, train
@@ -91,7 +91,7 @@ class Job:
 
     def score(self, policy: Policy, quick: bool = False) -> Row:
         """Score a policy against this job's reference. `quick` is enough for a learning curve."""
-        return yardstick_for(self.view).score(self.algo, policy, quick, self.reference)
+        return scorer_for(self.view).score(self.algo, policy, quick, self.reference)
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ def execute(
     loaded = _built_in(progress, tensorboard) if job.learner is None else job.learner.loaded()
     with _ONE_AT_A_TIME, loaded as learn, one_thread():
         # Imports and the optimum come before the clock starts: only a first run pays for them.
-        yardstick_for(job.view)
+        scorer_for(job.view)
         began = time.perf_counter()
         learned = learn(job)
         seconds = time.perf_counter() - began
@@ -128,10 +128,10 @@ def curve_left_on(policy: Policy, job: Job) -> list[CurvePoint]:
         curve = [CurvePoint(**point) for point in getattr(policy, "learning_curve", [])]
     except TypeError:  # the attribute is a user's own, with another meaning
         return []
-    yardstick = yardstick_for(job.view)
-    if not curve or job.reference in (None, yardstick.reference):
+    scorer = scorer_for(job.view)
+    if not curve or job.reference in (None, scorer.reference):
         return curve
-    usual_reference = job.score(yardstick.policies[yardstick.reference], quick=True)
+    usual_reference = job.score(scorer.policies[scorer.reference], quick=True)
     return [_rebased(point, usual_reference) for point in curve]
 
 
@@ -178,7 +178,7 @@ def _train(job: Job, progress: Progress | None, tensorboard: Path | None) -> Lea
 
 def _described(job: Job, learned: Learned, seconds: float) -> Run:
     """Score the final policy, and gather all that is stored of the run."""
-    yardstick = yardstick_for(job.view)
+    scorer = scorer_for(job.view)
     policy = learned.policy
     score = job.score(policy)
 
@@ -191,7 +191,7 @@ def _described(job: Job, learned: Learned, seconds: float) -> Run:
     starved = _if_answered(job, "check for unserved queues", lambda: never_served(job.view, policy))
     losses = None
     if score.exact:
-        losses = _if_answered(job, "costliest states", lambda: yardstick.losses(policy))
+        losses = _if_answered(job, "costliest states", lambda: scorer.losses(policy))
 
     agent_zip = learned.agent_zip
     return Run(
@@ -200,7 +200,7 @@ def _described(job: Job, learned: Learned, seconds: float) -> Run:
         model=job.view.model,
         blind=job.view.blind,
         recipe=job.recipe(),
-        reference=job.reference or yardstick.reference,
+        reference=job.reference or scorer.reference,
         score=score,
         curve=curve,
         decisions=decisions,
@@ -243,9 +243,9 @@ def _if_answered(job: Job, detail: str, find: Callable[[], _Detail]) -> _Detail 
 
 
 def _arose_in_a_policy(error: Exception) -> bool:
-    """Every question to a policy goes through an `Asker`, so look for one in the traceback."""
+    """Every question to a policy goes through a `CheckedPolicy`, so look for one's frame."""
     frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
-    return any(isinstance(frame.f_locals.get("self"), Asker) for frame in frames)
+    return any(isinstance(frame.f_locals.get("self"), CheckedPolicy) for frame in frames)
 
 
 def _package_versions() -> dict[str, str]:

@@ -8,8 +8,8 @@ from typing import Any, Literal
 from pydantic import Field
 
 from baselines.scoring.losses import Loss
+from baselines.scoring.scorer import Row
 from baselines.scoring.simulation import Interval
-from baselines.scoring.yardstick import Row
 from training.runs.decision_map import DecisionMap
 from training.runs.storage import Record, StoredModel
 from twoq_env.errors import InputError

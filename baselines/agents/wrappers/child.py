@@ -1,4 +1,4 @@
-"""The child process in which trials run. Calls and replies are pickles on its two pipes.
+"""The child process in which checks run. Calls and replies are pickles on its two pipes.
 
 It never imports the user's main script, so that needs no `__main__` guard.
 """
@@ -15,7 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from baselines.agents.wrappers.trial import Subject, Trial, failure
+from baselines.agents.wrappers.check import CheckRequest, WrapperCheck, failure
 from twoq_env.errors import InputError
 
 _READY = b"twoq: ready\n"
@@ -25,14 +25,14 @@ _one_call_at_a_time = threading.Lock()
 _child: "_Child | None" = None  # starting one takes seconds, so it is kept
 
 
-def ask(subject: Subject, method: str, *arguments: object) -> Any:
-    """Return `Trial(subject).method(*arguments)` from the child, or raise its InputError."""
+def ask(request: CheckRequest, method: str, *arguments: object) -> Any:
+    """Return `WrapperCheck(request).method(*arguments)` from the child, or raise its InputError."""
     global _child
     import_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
     with _one_call_at_a_time:
         if _child is None or not _child.can_serve(import_path):
             _child = _Child(import_path)
-        return _child.call(subject, method, arguments)
+        return _child.call(request, method, arguments)
 
 
 class _Child:
@@ -42,7 +42,7 @@ class _Child:
         scratch = tempfile.mkdtemp(prefix="twoq-")
         self._parent = os.getpid()
         self._import_path = import_path
-        self._subject: Subject | None = None  # what the child was last sent, and still holds
+        self._request: CheckRequest | None = None  # what the child was last sent, and still holds
         self._process: Any = subprocess.Popen(
             [sys.executable, "-P", "-c", f"import {__name__}; {__name__}.serve()"],
             stdin=subprocess.PIPE,
@@ -66,11 +66,11 @@ class _Child:
             return False
         return self._process.poll() is None and import_path == self._import_path
 
-    def call(self, subject: Subject, method: str, arguments: tuple[object, ...]) -> Any:
-        """Send one call, with the subject unless the child already has it, and await the reply."""
-        new_subject = None if subject == self._subject else subject
+    def call(self, request: CheckRequest, method: str, arguments: tuple[object, ...]) -> Any:
+        """Send one call, with the request unless the child already has it, and await the reply."""
+        new_request = None if request == self._request else request
         try:
-            pickle.dump((new_subject, method, arguments), self._process.stdin)
+            pickle.dump((new_request, method, arguments), self._process.stdin)
             self._process.stdin.flush()
             reply = pickle.load(self._process.stdout)
         except BaseException as error:  # also Ctrl-C, or the late reply would answer the next call
@@ -79,9 +79,9 @@ class _Child:
                 raise failure(f"its process ended with code {self._process.returncode}") from None
             raise
         if isinstance(reply, InputError):
-            self._subject = None
+            self._request = None
             raise reply
-        self._subject = subject
+        self._request = request
         return reply
 
 
@@ -109,14 +109,14 @@ def serve() -> None:
     sandbox = Sandbox()
     with sandbox.installed():
         while calls.peek(1):
-            new_subject, method, arguments = pickle.load(calls)
+            new_request, method, arguments = pickle.load(calls)
             try:
-                if new_subject is not None:
-                    sandbox.begin(new_subject.folder)
+                if new_request is not None:
+                    sandbox.begin(new_request.folder)
                     os.environ.clear()
-                    os.environ.update(new_subject.environ, TMPDIR=scratch)
-                    trial = Trial(new_subject)
-                reply = getattr(trial, method)(*arguments)
+                    os.environ.update(new_request.environ, TMPDIR=scratch)
+                    check = WrapperCheck(new_request)
+                reply = getattr(check, method)(*arguments)
             except InputError as error:
                 reply = error
             except Exception as error:  # the user's wrappers can raise anything

@@ -15,39 +15,39 @@ import cloudpickle
 
 from baselines.agents.wrappers.layers import KNOWN_PACKAGES, layers_of, only_renders
 
-_CODE = (type, FunctionType, ModuleType, CellType)  # only their contents may get a StandIn
+_CODE = (type, FunctionType, ModuleType, CellType)  # only their contents may get a Stub
 _LIBRARIES = {*KNOWN_PACKAGES, "baselines", "numpy", "torch"}  # never count as the user's own
 _MEMBERS = "class_attributes"  # a VecEnvWrapper's table of its class's members
 _REGISTRY_LOCK = threading.Lock()  # cloudpickle has one list of by-value modules for all threads
 
 
-class StandIn:
+class Stub:
     """Takes the place of what cannot be copied, such as an open file. Using it does nothing.
 
     It keeps the attributes that can be copied, since one object may hold a lock and settings.
     """
 
-    def __getattr__(self, name: str) -> "StandIn":
+    def __getattr__(self, name: str) -> "Stub":
         if name.startswith("__"):
             raise AttributeError(name)
         return _Unknown()
 
-    def _ignore(self, *arguments: object, **keywords: object) -> "StandIn":
+    def _ignore(self, *arguments: object, **keywords: object) -> "Stub":
         return _Unknown()
 
     __call__ = __enter__ = __exit__ = __getitem__ = __setitem__ = __iadd__ = _ignore
     __iter__ = None  # or `__getitem__` would make it an endless sequence
 
 
-class _Unknown(StandIn):
-    """Whatever a stand-in was asked for."""
+class _Unknown(Stub):
+    """Whatever a stub was asked for."""
 
     def __bool__(self) -> bool:  # a copy that branched on this value could differ in silence
         raise TypeError("it depends on something that cannot be copied")
 
 
-def pickled(env: Any, make_core: Callable[[], Any] | None = None) -> bytes:
-    """Return a pickle of the environment. If given, `make_core()` replaces its innermost layer."""
+def pickled(env: Any, make_base_env: Callable[[], Any] | None = None) -> bytes:
+    """Return a pickle of the environment. `make_base_env()` may replace its innermost layer."""
     file = io.BytesIO()
     with _REGISTRY_LOCK, ExitStack() as undo:
         # Importing the user's own modules would run them again, and lose what was since set there.
@@ -55,15 +55,17 @@ def pickled(env: Any, make_core: Callable[[], Any] | None = None) -> bytes:
             if _is_users_own(name):
                 cloudpickle.register_pickle_by_value(sys.modules[name])
                 undo.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
-        _Pickler(file, layers_of(env)[-1], make_core).dump(env)
+        _Pickler(file, layers_of(env)[-1], make_base_env).dump(env)
     return file.getvalue()
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    def __init__(self, file: io.BytesIO, core: Any, make_core: Callable[[], Any] | None) -> None:
+    def __init__(
+        self, file: io.BytesIO, base_env: Any, make_base_env: Callable[[], Any] | None
+    ) -> None:
         super().__init__(file)
-        self._core = core
-        self._make_core = make_core
+        self._base_env = base_env
+        self._make_base_env = make_base_env
 
     def reducer_override(self, part: Any) -> Any:
         """Say how to rebuild each part, in the form that `object.__reduce__` documents.
@@ -73,8 +75,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         """
         if isinstance(part, _CODE):
             return super().reducer_override(part)
-        if part is self._core and self._make_core is not None:
-            return self._make_core, ()
+        if part is self._base_env and self._make_base_env is not None:
+            return self._make_base_env, ()
         if _is_layer(part) and only_renders(part):  # the next layer takes its place
             return (lambda inner: inner), (layers_of(part)[1],)
         if _is_layer(part):  # its own pickling may drop its state, as VecNormalize's does
@@ -85,7 +87,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         if _can_be_pickled(part):
             return NotImplemented  # which means "as usual"
         attributes = getattr(part, "__dict__", {}).items()
-        return StandIn, (), {name: each for name, each in attributes if _can_be_pickled(each)}
+        return Stub, (), {name: each for name, each in attributes if _can_be_pickled(each)}
 
 
 class _DryRun(cloudpickle.Pickler):  # type: ignore[misc]

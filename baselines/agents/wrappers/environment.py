@@ -11,8 +11,8 @@ from typing import Any, cast
 from baselines.agents.notes import say_once
 from baselines.agents.statistics import coverages_in
 from baselines.agents.wrappers import child, layers
+from baselines.agents.wrappers.check import CheckRequest, NeedsEpisodesError, WrapperEffects
 from baselines.agents.wrappers.copying import pickled
-from baselines.agents.wrappers.trial import Findings, NeedsEpisodesError, Subject
 from twoq_env.env import QueueEnv
 from twoq_env.errors import InputError
 from twoq_env.view import View
@@ -24,27 +24,27 @@ class Description:
     """The layers of a VecEnv or a sub-environment, in a form that can be sent between processes.
 
     Attributes:
-        view: What the core shows, or None if it is not one of this project's.
+        view: What the base environment shows, or None if it is not one of this project's.
         coverages: Those of the running statistics in the layers, except VecNormalize's.
-        active: The names of the layers that need a trial.
+        to_check: The names of the layers that need the check.
         only_maps: Whether those are all plain ObservationWrappers and ActionWrappers.
         copy: The pickled environment, if it lives in a worker of a SubprocVecEnv.
     """
 
     def __init__(self, env: Any, uses_masks: bool) -> None:
         stack = layers.layers_of(env)
-        core = stack[-1]
-        self.view: View | None = core.view if layers.our_class(core) else None
-        self.observation_space = core.observation_space
-        self.action_space = core.action_space
+        base_env = stack[-1]
+        self.view: View | None = base_env.view if layers.our_class(base_env) else None
+        self.observation_space = base_env.observation_space
+        self.action_space = base_env.action_space
         others = [layer for layer in stack if not layers.is_vec_normalize(layer)]
         self.coverages = coverages_in(others)
-        self.active: list[str] = []
+        self.to_check: list[str] = []
         self.only_maps = True
         for layer in stack:
             suspects = layers.stepping_classes(layer, uses_masks) - layers.HARMLESS
             if suspects:
-                self.active.append(type(layer).__name__)
+                self.to_check.append(type(layer).__name__)
                 self.only_maps &= suspects <= layers.MAPS
         self.copy = b""
 
@@ -60,47 +60,49 @@ class TrainingEnvironment:
     def __init__(self, venv: Any, uses_masks: bool) -> None:
         self._venv = venv
         self._uses_masks = uses_masks
-        self._core = layers.layers_of(venv)[-1]
-        self._has_workers = "remotes" in vars(self._core)
+        self._base_env = layers.layers_of(venv)[-1]
+        self._has_workers = "remotes" in vars(self._base_env)
         if self._has_workers:
-            self._subs = _ask_workers(self._core, uses_masks)
+            self._subs = _ask_workers(self._base_env, uses_masks)
         else:
             self._subs = [Description(env, uses_masks) for env in layers.sub_environments(venv)]
         self._all = [Description(venv, uses_masks), *self._subs]
         self.innermost = self._subs or self._all
         self.coverages = [coverage for each in self._all for coverage in each.coverages]
 
-    def try_wrappers(self, view: View) -> Findings:
-        """Return what the wrappers do, or raise InputError if they fail their trial."""
-        names = list(dict.fromkeys(name for each in self._all for name in each.active))
+    def check_wrappers(self, view: View) -> WrapperEffects:
+        """Return what the wrappers do, or raise InputError if they fail their check."""
+        names = list(dict.fromkeys(name for each in self._all for name in each.to_check))
         if not names:
-            return Findings()
-        make_core = None
+            return WrapperEffects()
+        make_base_env = None
         if self._has_workers:
             copies = [each.copy for each in self._subs]
             if not copies:  # the workers could not be asked, so assume plain environments
-                copies = [pickled(QueueEnv(view.model, blind=view.blind))] * self._core.num_envs
-            make_core = partial(_dummy_vec_env, copies)
-        copy = pickled(self._venv, make_core)
+                copies = [pickled(QueueEnv(view.model, blind=view.blind))] * self._base_env.num_envs
+            make_base_env = partial(_dummy_vec_env, copies)
+        copy = pickled(self._venv, make_base_env)
         only_maps = all(each.only_maps for each in self._all)
         environ = dict(os.environ)
-        self._subject = Subject(copy, names, only_maps, view, self._uses_masks, Path.cwd(), environ)
+        self._request = CheckRequest(
+            copy, names, only_maps, view, self._uses_masks, Path.cwd(), environ
+        )
 
         if only_maps:
             with suppress(NeedsEpisodesError):
-                return cast(Findings, self.ask("findings"))
+                return cast(WrapperEffects, self.ask("effects"))
         say_once(
             self._venv,
             f"running a copy of the wrapper {' and '.join(names)} in a separate process, to see "
             "what it does; its ordinary writes to files are discarded, but a call to a server is "
             "real, and so is a write to an absolute path by compiled code, such as h5py's",
         )
-        self._subject = self._subject._replace(only_maps=False)
-        return cast(Findings, self.ask("findings"))
+        self._request = self._request._replace(only_maps=False)
+        return cast(WrapperEffects, self.ask("effects"))
 
     def ask(self, method: str, *arguments: object) -> Any:
-        """Call `Trial.findings`, `show` or `masks` in the child, once `try_wrappers` has begun."""
-        return child.ask(self._subject, method, *arguments)
+        """Call a method of the child's `WrapperCheck`, once `check_wrappers` has begun."""
+        return child.ask(self._request, method, *arguments)
 
 
 @dataclass(frozen=True)

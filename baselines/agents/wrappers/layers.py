@@ -1,4 +1,4 @@
-"""Lists the layers of an environment, and tells from their classes which need a trial."""
+"""Lists the layers of an environment, and tells from their classes which need the check."""
 
 from typing import Any
 
@@ -71,9 +71,11 @@ def known_name(kind: type) -> str | None:
     return kind.__name__ if kind.__module__.partition(".")[0] in KNOWN_PACKAGES else None
 
 
-def our_class(core: object) -> Any:
-    """Return this project's environment class that the core is or inherits from, or None."""
-    ours = (kind for kind in type(core).__mro__ if known_name(kind) in ("QueueEnv", "QueueVecEnv"))
+def our_class(base_env: object) -> Any:
+    """Return this project's environment class that it is or inherits from, or None."""
+    ours = (
+        kind for kind in type(base_env).__mro__ if known_name(kind) in ("QueueEnv", "QueueVecEnv")
+    )
     return next(ours, None)
 
 

@@ -20,21 +20,21 @@ _FEWEST_PERIODS = 1000  # a whole usual episode, since a wrapper may act only ne
 _MOST_PERIODS = 10_000  # since an episode may never end
 
 
-class Record(NamedTuple):
+class Transitions(NamedTuple):
     """What passed through the wrappers, with a row for each environment in each step."""
 
     env_index: Any  # which sub-environment this was
     chosen: Any  # the action that the agent gave
-    served: Any  # the action that reached the core
-    is_one_step: Any  # whether the agent's step was exactly one step of the core
-    raw: Any  # the observation that left the core
+    served: Any  # the action that reached the base environment
+    is_one_step: Any  # whether the agent's step was exactly one step of the base environment
+    raw: Any  # the observation that left the base environment
     shown: Any  # what the agent got for it
     masks: Any  # the actions that it was then allowed
 
     @staticmethod
-    def joined(records: list["Record"]) -> "Record":
+    def joined(records: list["Transitions"]) -> "Transitions":
         """Return the records end to end."""
-        return Record(*(np.concatenate(column) for column in zip(*records, strict=True)))
+        return Transitions(*(np.concatenate(column) for column in zip(*records, strict=True)))
 
 
 def sample_observations(view: View) -> Array:
@@ -63,7 +63,7 @@ class Maps:
                 rows = [layer.observation(row) for row in rows]
         return np.asarray(layers.normalised(np.array(rows, self._dtype), self._normalisers))
 
-    def record(self, samples: Array, actions: Array) -> Record:
+    def record(self, samples: Array, actions: Array) -> Transitions:
         """Record what the maps make of the samples and of random actions.
 
         This spoils the copy. Every other layer loses its attributes, so that a map that reads
@@ -81,32 +81,34 @@ class Maps:
                     served = layer.action(served)
             raw = samples[[row]]
             shown = self.show(raw, index)
-            records.append(Record([index], [chosen], [served], [True], raw, shown, masks=[True]))
-        return Record.joined(records)
+            records.append(
+                Transitions([index], [chosen], [served], [True], raw, shown, masks=[True])
+            )
+        return Transitions.joined(records)
 
 
-class Rig:
-    """Steps the pickled VecEnv, with a *tap* on its cores that notes what goes in and out.
+class HookedVecEnv:
+    """Steps the pickled VecEnv, with hooks on its base environments that note what goes in and out.
 
-    The tap can also *feed* the wrappers observations of our choosing. It replaces the methods of
-    the cores' class, so it also serves a subclass, and a wrapper that makes a new core at a reset.
+    The hooks can also inject observations of our choosing. They replace the methods of the class,
+    so they also serve a subclass, and a wrapper that makes a new base environment at a reset.
     """
 
     def __init__(self, copy: bytes, uses_masks: bool) -> None:
-        patch.stopall()  # removes the last rig's tap
+        patch.stopall()  # removes the last one's hooks
         self.venv = pickle.loads(copy)
         self.actions = self.venv.action_space.start + np.arange(self.venv.action_space.n)
         self._n_envs: int = self.venv.num_envs
-        self._find_cores()
-        self.dtype = self._cores[0].observation_space.dtype
+        self._find_base_envs()
+        self.dtype = self._base_envs[0].observation_space.dtype
         self._uses_masks = uses_masks and self.venv.has_attr("action_masks")
         self._rng = np.random.default_rng(0)
         self._served: list[int] = []
-        self._fed: Array | None = None
-        for kind in {layers.our_class(core) or type(core) for core in self._cores}:
-            self._tap(kind)
+        self._injected: Array | None = None
+        for kind in {layers.our_class(base_env) or type(base_env) for base_env in self._base_envs}:
+            self._hook(kind)
 
-    def play(self) -> Record:
+    def play(self) -> Transitions:
         """Play episodes by each script, which is a function that returns the next actions."""
         scripts: list[Callable[[], Any]] = [
             self._random_actions,
@@ -127,72 +129,76 @@ class Rig:
                 have_ended |= dones
                 if have_ended.all() and period >= _FEWEST_PERIODS:
                     break
-        return Record.joined(records)
+        return Transitions.joined(records)
 
-    def feed(self, observations: Array) -> Record:
-        """Feed the wrappers these raw observations. The last step is filled up with repeats."""
+    def inject(self, observations: Array) -> Transitions:
+        """Inject these raw observations. The last step is filled up with repeats."""
         records = []
         for first in range(0, len(observations), self._n_envs):
             rows = range(first, first + self._n_envs)
-            self._fed = observations.take(rows, axis=0, mode="wrap").astype(self.dtype)
+            self._injected = observations.take(rows, axis=0, mode="wrap").astype(self.dtype)
             record, _ = self._step(self._random_actions())
             records.append(record)
-        return Record.joined(records)
+        return Transitions.joined(records)
 
     def show(self, observations: Array) -> Array:
         """Return what the wrappers make of these raw observations."""
-        return np.asarray(self.feed(observations).shown[: len(observations)])
+        return np.asarray(self.inject(observations).shown[: len(observations)])
 
     def _random_actions(self) -> Array:
         return np.asarray(self.actions[self._rng.integers(len(self.actions), size=self._n_envs)])
 
-    def _step(self, chosen: Array) -> tuple[Record, Array]:
+    def _step(self, chosen: Array) -> tuple[Transitions, Array]:
         n_envs = self._n_envs
         self._served = []
         shown, _, dones, _ = self.venv.step(chosen.copy())
-        raw = np.vstack([core.tapped_observation for core in self._cores])
+        raw = np.vstack([base_env.raw_observation for base_env in self._base_envs])
         is_one_step = [len(self._served) == n_envs] * n_envs
         masks = self.venv.env_method("action_masks") if self._uses_masks else np.ones(n_envs)
         allowed = np.reshape(masks, (n_envs, -1)) != 0
         indices = np.arange(n_envs)
-        return Record(
+        return Transitions(
             indices, chosen, self._served, is_one_step, raw, np.array(shown), allowed
         ), dones
 
-    def _find_cores(self) -> None:
+    def _find_base_envs(self) -> None:
         envs = layers.sub_environments(self.venv) or [self.venv]
-        self._cores = [layers.layers_of(env)[-1] for env in envs]
+        self._base_envs = [layers.layers_of(env)[-1] for env in envs]
 
-    def _is_core(self, env: Any) -> bool:
-        """Return whether this is one of the agent's cores, and not a wrapper's own simulator."""
-        if env not in self._cores:  # a wrapper may have made a new core
-            self._find_cores()
-        return env in self._cores
+    def _is_base_env(self, env: Any) -> bool:
+        """Return whether the agent acts in this one, which a wrapper's own simulator is not."""
+        if env not in self._base_envs:  # a wrapper may have made a new base environment
+            self._find_base_envs()
+        return env in self._base_envs
 
-    def _tap(self, kind: Any) -> None:
-        """Replace the methods by which actions enter this class of core, and observations leave."""
+    def _hook(self, kind: Any) -> None:
+        """Replace the methods by which actions enter this class, and observations leave."""
         is_vec = hasattr(kind, "step_wait")
         real_reset = kind.reset
 
         def noting_actions(method: Any) -> Any:
-            def tapped(core: Any, action: Any) -> Any:
-                if self._is_core(core):
+            def hooked(base_env: Any, action: Any) -> Any:
+                if self._is_base_env(base_env):
                     self._served += np.ravel(action).tolist()
-                return method(core, action)
+                return method(base_env, action)
 
-            return tapped
+            return hooked
 
         def noting_observations(method: Any) -> Any:
-            def tapped(core: Any, *arguments: Any, **keywords: Any) -> Any:
-                result = method(core, *arguments, **keywords)
+            def hooked(base_env: Any, *arguments: Any, **keywords: Any) -> Any:
+                result = method(base_env, *arguments, **keywords)
                 observation, *rest = result if isinstance(result, tuple) else [result]
-                if self._is_core(core) and self._fed is not None:
-                    observation = self._fed if is_vec else self._fed[self._cores.index(core)]
-                    _put_in_state(core, observation, real_reset)
-                core.tapped_observation = np.array(observation)  # a wrapper may write into it
+                if self._is_base_env(base_env) and self._injected is not None:
+                    observation = (
+                        self._injected
+                        if is_vec
+                        else self._injected[self._base_envs.index(base_env)]
+                    )
+                    _put_in_state(base_env, observation, real_reset)
+                base_env.raw_observation = np.array(observation)  # a wrapper may write into it
                 return (np.array(observation), *rest) if rest else np.array(observation)
 
-            return tapped
+            return hooked
 
         entry = "step_async" if is_vec else "step"
         patch.object(kind, entry, noting_actions(getattr(kind, entry))).start()
@@ -200,20 +206,20 @@ class Rig:
             patch.object(kind, name, noting_observations(getattr(kind, name))).start()
 
 
-def _put_in_state(core: Any, fed: Array, reset: Any) -> None:
-    """Put a core of ours in the state that it is fed, since a wrapper may read its state."""
-    if not layers.our_class(core):
+def _put_in_state(base_env: Any, injected: Array, reset: Any) -> None:
+    """Put an environment of ours in the injected state, since a wrapper may read that."""
+    if not layers.our_class(base_env):
         return
-    state = core.view.read(fed)
-    if fed.ndim == 2:  # a vector environment
+    state = base_env.view.read(injected)
+    if injected.ndim == 2:  # a vector environment
         starts = np.minimum(state.counts, _LONGEST_QUEUE).astype(int).tolist()
-        core.set_options([{"start": lengths} for lengths in starts])
-        reset(core)
+        base_env.set_options([{"start": lengths} for lengths in starts])
+        reset(base_env)
         return
     # A reset for each row would take several times as long as the step itself.
-    setattr(core, "_ages" if core.view.blind else "_lengths", state.counts.tolist())
-    if core.view.busy_column is not None:
-        core._position = int(state.position)
-        core._busy = int(state.busy)
-    if core.view.shows_phase:
-        core._phase = int(state.phase)
+    setattr(base_env, "_ages" if base_env.view.blind else "_lengths", state.counts.tolist())
+    if base_env.view.busy_column is not None:
+        base_env._position = int(state.position)
+        base_env._busy = int(state.busy)
+    if base_env.view.shows_phase:
+        base_env._phase = int(state.phase)

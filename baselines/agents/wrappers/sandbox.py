@@ -1,7 +1,7 @@
 """Keeps the child process from changing the user's files. Only the child imports this.
 
-The first change to a file makes a *decoy* of it in a scratch folder, and from then on its path
-leads there. So a wrapper reads back what it wrote. The real working directory is a decoy too,
+The first change to a file makes a copy of it in a scratch folder, and from then on its path leads
+there. So a wrapper reads back what it wrote. The real working directory is a scratch folder too,
 which catches relative paths in compiled code and in other programs. This guards against accidents
 only. It cannot stop such code from writing to an absolute path, or a call to a server.
 """
@@ -38,7 +38,7 @@ class Sandbox:
     def __init__(self) -> None:
         self._scratch = Path.cwd()
         self._users_folder = self._scratch
-        self._changed: set[Path] = set()  # the user's paths that now lead to decoys
+        self._changed: set[Path] = set()  # the user's paths that now lead to scratch copies
 
     def begin(self, users_folder: Path) -> None:
         """Show the user's files as they are now, with relative paths starting at this folder."""
@@ -47,8 +47,8 @@ class Sandbox:
         # Compiled code may write to "logs/trace.h5", so the nearest folders must be there too.
         nearest = chain([users_folder], users_folder.glob("*/"), users_folder.glob("*/*/"))
         for folder in islice(nearest, _MOST_FOLDERS):
-            self._decoy_of(folder).mkdir(parents=True, exist_ok=True)
-        os.chdir(self._decoy_of(users_folder))
+            self._scratch_path_of(folder).mkdir(parents=True, exist_ok=True)
+        os.chdir(self._scratch_path_of(users_folder))
 
     @contextmanager
     def installed(self) -> Iterator[None]:
@@ -129,34 +129,34 @@ class Sandbox:
         return real(self._to_write(name), *more, **named)
 
     def _to_read(self, file: Any) -> Any:
-        """Return the user's file, or its decoy if it was changed. An open file stays as it is."""
+        """Return the user's file, or its copy if it was changed. An open file stays as it is."""
         if not isinstance(file, str | bytes | os.PathLike):
             return file
         path = self._absolute(file)
-        return str(self._decoy_of(path) if path in self._changed else path)
+        return str(self._scratch_path_of(path) if path in self._changed else path)
 
     def _to_write(self, file: Any, keep: bool = True) -> Any:
-        """Return the file's decoy. A new one gets the file's content if `keep`, or else none."""
+        """Return the file's copy. A new one gets the file's content if `keep`, or else none."""
         if not isinstance(file, str | bytes | os.PathLike):
             return file
         path = self._absolute(file)
         if path.is_relative_to(self._scratch):
             return str(path)
-        decoy = self._decoy_of(path)
+        copy = self._scratch_path_of(path)
         if path not in self._changed:
-            decoy.parent.mkdir(parents=True, exist_ok=True)
-            if decoy.is_file():  # from an earlier trial
-                decoy.unlink()
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            if copy.is_file():  # from an earlier check
+                copy.unlink()
             if keep and path.is_file():
-                shutil.copyfile(path, decoy)
+                shutil.copyfile(path, copy)
             self._changed.add(path)
-        return str(decoy)
+        return str(copy)
 
     def _absolute(self, file: Any) -> Path:
         return Path(os.path.normpath(self._users_folder / os.fsdecode(file)))
 
-    def _decoy_of(self, path: Path) -> Path:
-        return self._scratch / "decoys" / path.relative_to(path.anchor)
+    def _scratch_path_of(self, path: Path) -> Path:
+        return self._scratch / "copies" / path.relative_to(path.anchor)
 
 
 def _do_nothing(*arguments: Any, **keywords: Any) -> None:

@@ -6,7 +6,12 @@ as `rule.json` and deployed as `rule.py`. `base.py` has the rules that such a cl
 
 from typing import get_args
 
-from baselines.dispatch.kinds.indices import OldestFirst, PriceList, SetupTrips, WeightedLength
+from baselines.dispatch.kinds.indices import (
+    OldestFirst,
+    SetupIndexRule,
+    WeightedLength,
+    WhittleIndex,
+)
 from baselines.dispatch.kinds.network import Network
 from baselines.dispatch.kinds.table import DecisionTable
 from baselines.dispatch.kinds.timetables import ClockBands, FixedTimetable
@@ -16,8 +21,8 @@ AnyKind = (
     | ClockBands
     | OldestFirst
     | WeightedLength
-    | PriceList
-    | SetupTrips
+    | WhittleIndex
+    | SetupIndexRule
     | DecisionTable
     | Network
 )

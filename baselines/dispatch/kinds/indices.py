@@ -79,7 +79,7 @@ class WeightedLength(Kind):
         return cls(weights=weights.tolist(), power=2 if isinstance(policy, CAW) else 1)
 
 
-class PriceList(Kind):
+class WhittleIndex(Kind):
     """Serves the queue that would pay the highest price for a service.
 
     Attributes:
@@ -126,7 +126,7 @@ class PriceList(Kind):
         return knots_rise and [len(row) for row in self.prices] == [len(self.knots)] * n_queues
 
 
-class SetupTrips(Kind):
+class SetupIndexRule(Kind):
     """Stays until a trip to another queue saves more waiting than the time away costs.
 
     This is the baseline SetupIndex. Lists are by queue.

@@ -13,7 +13,7 @@ from pydantic import NonNegativeInt, PositiveInt
 from baselines.dispatch.kinds.base import Decider, Kind
 from baselines.dispatch.loop import Choose, Clock, Lengths, Seconds
 from baselines.mdp.optimum import OptimalPolicy
-from baselines.policies.asking import Asker, Policy
+from baselines.policies.checked import CheckedPolicy, Policy
 from twoq_env.dynamics import State
 from twoq_env.logs import ArrivalLog
 from twoq_env.model import QueueModel
@@ -179,7 +179,7 @@ def _answers(policy: Policy, model: QueueModel, lengths: Ints, positions: Ints) 
     states = State(lengths.astype(np.float64), positions, busy=zeros, phase=zeros)
     if not isinstance(policy, OptimalPolicy):
         view = View(model)
-        return Asker(policy, view).at(view.observe(states)).astype(np.int64)
+        return CheckedPolicy(policy, view).at(view.observe(states)).astype(np.int64)
     q_values, _ = policy.look_up(states)
     is_least = q_values <= q_values.min(axis=1, keepdims=True) * (1 + _TIE)
     return np.asarray(is_least.argmax(axis=1))  # of equals, the first

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from baselines import evaluate
-from baselines.policies.asking import Asker, NeedsSimulationError
+from baselines.policies.checked import CheckedPolicy, NeedsSimulationError
 from twoq_env import QueueModel
 from twoq_env.view import View
 
@@ -26,7 +26,7 @@ def test_the_largest_output_wins_and_the_modes_are_restored(dtype, caplog):
     (said,) = caplog.messages
     assert "largest output" in said
     # These scores happen to look like probabilities.
-    assert Asker(network, View(MODEL)).at(np.array([[0, 1]], "f4")).tolist() == [1]
+    assert CheckedPolicy(network, View(MODEL)).at(np.array([[0, 1]], "f4")).tolist() == [1]
 
 
 def test_probabilities_are_kept_and_a_function_may_return_tensors():

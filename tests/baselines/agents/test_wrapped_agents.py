@@ -20,7 +20,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvW
 from baselines import evaluate
 from baselines.agents.wrappers.copying import pickled
 from baselines.agents.wrappers.layers import layers_of
-from baselines.policies.asking import Asker
+from baselines.policies.checked import CheckedPolicy
 from training import make_vec_env
 from twoq_env import QueueEnv, QueueModel
 from twoq_env.view import View
@@ -47,7 +47,7 @@ def agent_on(env, algorithm=A2C, **settings):
 def assert_acts(agent, see=lambda x: x, act=lambda a: a):
     expected = act(agent.predict(see(STATES.copy()), deterministic=True)[0])
     assert set(expected) == {0, 1}
-    np.testing.assert_array_equal(Asker(agent, View(MODEL)).at(STATES.copy()), expected)
+    np.testing.assert_array_equal(CheckedPolicy(agent, View(MODEL)).at(STATES.copy()), expected)
 
 
 class Own(gym.Wrapper):
@@ -244,8 +244,8 @@ def test_checking_leaves_no_trace(tmp_path, capsys):
     def everything():
         generators = random.getstate(), np.random.get_state(), torch.get_rng_state().numpy()  # noqa: NPY002
         files = [path.read_text() for path in sorted(tmp_path.iterdir())]
-        core = vars(env.unwrapped) | {"view": None}  # a view fills its caches when it is read
-        return pickle.dumps((generators, files, calls, venv, core, monitor.rewards))
+        base_env = vars(env.unwrapped) | {"view": None}  # a view fills its caches when it is read
+        return pickle.dumps((generators, files, calls, venv, base_env, monitor.rewards))
 
     before, _ = everything(), capsys.readouterr()
     assert_acts(agent, venv.normalize_obs)
@@ -272,7 +272,7 @@ def test_wrappers_in_subprocesses_are_checked_and_the_workers_live_on(tmp_path, 
         assert_acts(agent_on(OwnVec(venv, flip)), flip, swap)
     finally:
         venv.close()
-    Asker(agent, View(MODEL))
+    CheckedPolicy(agent, View(MODEL))
     assert "neither changed nor masked its actions" in caplog.text
 
 

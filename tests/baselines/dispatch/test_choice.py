@@ -3,7 +3,7 @@ import pytest
 
 from baselines import LongestQueue, Timetable
 from baselines.dispatch.bands import follows_the_clock
-from baselines.dispatch.choice import Ground, recommend
+from baselines.dispatch.choice import Reason, recommend
 from baselines.dispatch.comparison import compare
 from baselines.dispatch.rules import rule_of
 from baselines.dispatch.study import fit
@@ -116,7 +116,7 @@ def test_a_long_timetable_is_not_recommended_however_good(log_from):
     long = rule_of(Timetable(cycle), study.model, log)
     comparison = compare(study, {"long": long}, lambda done, total: None)
     assert comparison.timetables[0] == "long"
-    assert recommend(comparison).objections["long"].ground is Ground.TOO_LONG
+    assert recommend(comparison).objections["long"].reason is Reason.TOO_LONG
 
 
 @pytest.mark.parametrize("train_share", [None, 0.7])

@@ -8,7 +8,7 @@ from baselines.dispatch.kinds.base import Function
 from baselines.dispatch.kinds.guard import Guard
 from baselines.dispatch.rules import DispatchRule, rule_of
 from baselines.dispatch.trial import round_trip
-from baselines.scoring.yardstick import yardstick_for
+from baselines.scoring.scorer import scorer_for
 from twoq_env import QueueModel
 from twoq_env.view import View
 
@@ -89,7 +89,7 @@ def test_no_shorter_limit_can_be_kept_and_the_guard_steps_in_only_when_it_must(s
 def test_plain_rules_decide_as_the_baselines_do(fields, log_from):
     model, rng = QueueModel(**fields, gamma=0.9), np.random.default_rng(0)
     log = log_from(rng.poisson(model.rates, (1500, model.n_queues)), rng)
-    for name, policy in yardstick_for(View(model)).policies.items():
+    for name, policy in scorer_for(View(model)).policies.items():
         rule = rule_of(policy, model, log).with_exceptions_for(model, log)
         assert rule.replayed(model, log) == replay(model, log, policy), name
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from baselines import CAW, Belief, Timetable, evaluate, simulate, solve
-from baselines.policies.asking import NeedsSimulationError
-from baselines.scoring.yardstick import yardstick_for
+from baselines.policies.checked import NeedsSimulationError
+from baselines.scoring.scorer import scorer_for
 from twoq_env import InputError, Phases, QueueModel
 from twoq_env.view import View
 
@@ -72,7 +72,7 @@ def test_a_policy_is_told_when_its_episodes_begin(n):
     assert simulate(MODEL, Clock(n), TWO_BATCHES).cost == truth.cost
     with pytest.raises(NeedsSimulationError):
         evaluate(MODEL, Clock(n))
-    low, high = yardstick_for(View(MODEL)).score("clock", Clock(n)).interval
+    low, high = scorer_for(View(MODEL)).score("clock", Clock(n)).interval
     assert low < evaluate(MODEL, Timetable([1] * (n - 1) + [0])).cost < high
 
 
@@ -94,7 +94,7 @@ def test_a_memory_that_cannot_be_reset_is_refused_once_it_would_be_stale(make):
     with pytest.raises(InputError, match="predict"):
         simulate(MODEL, make(), TWO_BATCHES)
     with pytest.raises(InputError, match="predict"):
-        yardstick_for(View(MODEL)).score("mine", make())
+        scorer_for(View(MODEL)).score("mine", make())
     policy = make()
     simulate(MODEL, policy, 500)
     with pytest.raises(InputError, match="predict"):

@@ -5,7 +5,7 @@ import pytest
 
 from baselines import CAW, Belief, LongestQueue, Timetable, TooLargeError, evaluate, explain, solve
 from baselines.accuracy import Effort
-from baselines.policies.asking import Asker
+from baselines.policies.checked import CheckedPolicy
 from baselines.scoring import explanation
 from baselines.scoring.evaluation import evaluate_within
 from baselines.scoring.explanation import explain_within
@@ -101,12 +101,12 @@ def test_even_the_rarest_row_has_the_right_q_values(fields, policy, brute_force)
 
 def test_a_grid_too_small_for_the_rarest_rows_says_so(caplog, monkeypatch):
     model = QueueModel((1, 2), 0.8)
-    asker = Asker(longest, View(model))
+    checked = CheckedPolicy(longest, View(model))
     optimum = solve(model).policy
-    whole = explain_within(asker, optimum, Effort())
+    whole = explain_within(checked, optimum, Effort())
     assert not caplog.records
     monkeypatch.setattr(explanation, "_ROW_WEIGHT", 1e30)  # so that no grid in reach will do
-    why = explain_within(asker, optimum, Effort(max_entries=3000))
+    why = explain_within(checked, optimum, Effort(max_entries=3000))
     assert "rarest states" in caplog.text
     usual = why.values[why.visits > 1e-3]
     np.testing.assert_allclose(usual, whole.values[whole.visits > 1e-3], rtol=1e-5)

@@ -4,8 +4,8 @@ import pytest
 from baselines import CAW, Belief, LongestQueue, Timetable, evaluate, simulate, solve
 from baselines.accuracy import Effort
 from baselines.scoring.intervals import are_enough, mean_interval, student_interval
+from baselines.scoring.scorer import Scorer
 from baselines.scoring.simulation import paired_gap
-from baselines.scoring.yardstick import Yardstick
 from twoq_env import Phases, QueueModel
 from twoq_env.view import View
 
@@ -206,4 +206,4 @@ def test_a_policy_with_a_memory_of_its_own_size_is_simulated_where_something_is_
     ],
 )
 def test_a_ranking_runs_fewer_episodes_where_each_takes_longer(model, episodes):
-    assert Yardstick(View(model, blind=True)).episodes == episodes
+    assert Scorer(View(model, blind=True)).episodes == episodes

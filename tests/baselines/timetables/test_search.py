@@ -12,7 +12,7 @@ from baselines.policies.timetable import round_robin, same_cycle
 from baselines.timetables.age_problem import best_on_ages
 from baselines.timetables.cost import long_run_cost
 from baselines.timetables.cyclic import optimal_k
-from baselines.timetables.screening import Screen
+from baselines.timetables.screening import ApproximateCosts
 from twoq_env import Phases, QueueModel
 
 
@@ -161,7 +161,7 @@ def test_it_is_as_good_as_an_obvious_timetable(fields, obvious, proven):
 
 @pytest.mark.parametrize("timetable", [Timetable([1, 1, 0], [0, 1]), Timetable([1], [0, 0])])
 def test_the_quick_cost_is_near_the_exact_one(mixed_model, timetable):
-    quick = Screen(mixed_model, allowance=1e6).cost(timetable)
+    quick = ApproximateCosts(mixed_model, allowance=1e6).cost(timetable)
     assert quick == pytest.approx(evaluate(mixed_model, timetable).cost, rel=1e-4)
 
 

@@ -15,7 +15,7 @@ from training.agents.learning import ALGORITHM_CLASSES, learn
 from training.agents.policies import SharedActorCriticPolicy
 from training.agents.recipes import ALGORITHMS, recipe_for
 from training.agents.rollout_buffer import BusyAwareRolloutBuffer
-from training.agents.wrappers import StaggeredEpisodes, WithoutArrivalLuck
+from training.agents.wrappers import ArrivalControlVariate, StaggeredEpisodes
 from twoq_env import Phases, QueueModel
 from twoq_env.view import View
 
@@ -196,7 +196,7 @@ def test_the_luck_term_has_mean_zero_whatever_the_action(name):
     view = VIEWS[name]
     n_envs = 2000
     plain, corrected = (make_vec_env(view.model, n_envs, 0, max_episode_steps=3) for _ in range(2))
-    corrected = WithoutArrivalLuck(corrected, view)
+    corrected = ArrivalControlVariate(corrected, view)
     corrected.discounted_value = lambda seen: -(seen**2).sum(dim=1)
     plain.reset()
     corrected.reset()
@@ -212,7 +212,7 @@ def test_the_luck_term_has_mean_zero_whatever_the_action(name):
 def test_with_a_linear_critic_no_luck_is_left():
     model = QueueModel((2, 7))
     slopes = np.array([-3, -5], np.float32)
-    venv = WithoutArrivalLuck(make_vec_env(model, 50, seed=0), View(model))
+    venv = ArrivalControlVariate(make_vec_env(model, 50, seed=0), View(model))
     venv.discounted_value = lambda seen: seen @ torch.tensor(slopes)
     before = venv.reset()
     after, rewards, _, _ = venv.step(np.zeros(50, int))
@@ -233,7 +233,7 @@ def test_with_a_linear_critic_no_luck_is_left():
 )
 def test_the_luck_term_needs_the_true_rates_and_the_lengths(view, arrivals, used):
     trained = trained_on(view, "a2c", steps=1, arrivals=arrivals)
-    assert isinstance(trained.rewards.venv, WithoutArrivalLuck) == used
+    assert isinstance(trained.rewards.venv, ArrivalControlVariate) == used
 
 
 def test_staggered_episodes_last_as_long_as_they_are_told_and_end_in_turn():

@@ -14,7 +14,7 @@ from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 from baselines import evaluate, simulate
-from baselines.policies.asking import Asker, NeedsSimulationError
+from baselines.policies.checked import CheckedPolicy, NeedsSimulationError
 from training import make_vec_env, train
 from training.agents.loading import open_agent
 from twoq_env import Phases, QueueModel
@@ -98,11 +98,11 @@ def test_the_statistics_are_named_and_later_ones_are_pointed_out(tmp_path, twoq,
     found = twoq(COMMAND, path)
     assert found.policies["a2c"]["cost"] == evaluate(SMALL, truth).cost
     assert own.name in found.err
-    Asker(sb3.A2C.load(path, VecNormalize.load(own, venv.venv)), View(SMALL))
+    CheckedPolicy(sb3.A2C.load(path, VecNormalize.load(own, venv.venv)), View(SMALL))
     assert "not saved with it" not in caplog.text
 
     open_agent(path, SMALL, vec_normalize=later)
-    Asker(sb3.A2C.load(path, VecNormalize.load(later, venv.venv)), View(SMALL))
+    CheckedPolicy(sb3.A2C.load(path, VecNormalize.load(later, venv.venv)), View(SMALL))
     assert caplog.text.count("cover 84 observations, and it has taken 40 steps") == 2
 
 
@@ -126,7 +126,7 @@ def test_statistics_frozen_early_are_used(saved, tmp_path):
     loaded = sb3.A2C.load(path, VecNormalize.load(tmp_path / "frozen.pkl", make_vec_env(SMALL, 1)))
     truth = by_hand(agent, venv.normalize_obs)(STATES)
     for each in (agent, loaded):
-        np.testing.assert_array_equal(Asker(each, View(SMALL)).at(STATES), truth)
+        np.testing.assert_array_equal(CheckedPolicy(each, View(SMALL)).at(STATES), truth)
 
 
 @pytest.mark.parametrize(
@@ -139,7 +139,7 @@ def test_statistics_frozen_early_are_used(saved, tmp_path):
 )
 def test_dqn_loaded_with_a_plain_environment_is_scored_if_it_had_one(wrap, cause, tmp_path, caplog):
     agent = sb3.DQN("MlpPolicy", wrap(make()), buffer_size=300, seed=0).learn(300)
-    Asker(agent, View(SMALL))
+    CheckedPolicy(agent, View(SMALL))
     assert not caplog.messages
     agent.save(tmp_path / "agent")
     loaded = sb3.DQN.load(tmp_path / "agent", make())
@@ -165,7 +165,7 @@ def test_a_contrib_zip_opens_under_its_own_name(name, policy, settings, tmp_path
     agent.learn(8).save(tmp_path / "agent.zip")
     opened = open_agent(tmp_path / "agent.zip", SMALL)
     assert (opened.name, opened.view) == (name.lower(), View(SMALL))
-    actions = Asker(opened.policy, opened.view).at(STATES)
+    actions = CheckedPolicy(opened.policy, opened.view).at(STATES)
     np.testing.assert_array_equal(actions, by_hand(agent)(STATES))
 
 
@@ -218,7 +218,7 @@ def test_a_zip_is_clipped_at_its_max_length_and_that_is_said_once(saved, caplog)
     opened = open_agent(path, SMALL)
     truth = by_hand(agent, lambda x: x.clip(0, 3))(STATES)
     assert (truth != by_hand(agent)(STATES)).any()
-    np.testing.assert_array_equal(Asker(opened.policy, opened.view).at(STATES), truth)
+    np.testing.assert_array_equal(CheckedPolicy(opened.policy, opened.view).at(STATES), truth)
     (said,) = caplog.messages
     assert "clipped at 3" in said
 
@@ -260,7 +260,7 @@ def test_wider_observations_need_a_model_that_shows_them(saved):
         assert simulate(model, each, 20) == simulate(model, by_hand(agent), 20)
         for cause, other in others.items():
             with pytest.raises(ValueError, match=cause):
-                Asker(each, View(other))
+                CheckedPolicy(each, View(other))
 
 
 @pytest.mark.parametrize("name", ["vecnormalize.pkl", "vec_normalize.pkl"])
@@ -291,7 +291,7 @@ def test_a_loaded_agent_needs_no_pytorch_optimiser(tmp_path):
     agent = sb3.DQN.load(tmp_path / "agent.zip", make())
     del agent.policy.optimizer
     agent.policy.features_extractor_class = None
-    assert np.array_equal(Asker(agent, View(SMALL)).at(STATES), by_hand(agent)(STATES))
+    assert np.array_equal(CheckedPolicy(agent, View(SMALL)).at(STATES), by_hand(agent)(STATES))
 
 
 @pytest.mark.parametrize(

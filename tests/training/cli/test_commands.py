@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from baselines.scoring.yardstick import yardstick_for
+from baselines.scoring.scorer import scorer_for
 from training.cli import score_table
 from twoq_env import QueueModel
 from twoq_env.view import View
@@ -71,9 +71,9 @@ def test_an_unproven_timetable_is_set_beside_the_long_run_bound(twoq):
     ("name", "built_in", "times"), [("ppo", True, 1), ("ppo", False, 0), ("mine", True, 0)]
 )
 def test_a_ranking_says_what_the_built_in_agents_are(capsys, name, built_in, times):
-    yardstick = yardstick_for(View(QueueModel((1, 2), 0.5)))
-    agents = [replace(yardstick.rows[-1], name=name)] * 2
-    score_table.print_ranking(yardstick, yardstick.rows + agents, built_in)
+    scorer = scorer_for(View(QueueModel((1, 2), 0.5)))
+    agents = [replace(scorer.rows[-1], name=name)] * 2
+    score_table.print_ranking(scorer, scorer.rows + agents, built_in)
     assert capsys.readouterr().out.count("with our network and scaling") == times
 
 

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from baselines.scoring.yardstick import Yardstick
+from baselines.scoring.scorer import Scorer
 from training.cli import main, score_table
 from training.cli.spelling import as_options, speaking_of
 from twoq_env import InputError, QueueModel
@@ -78,6 +78,6 @@ def test_a_cycle_that_is_too_long_names_the_options_that_cause_it(twoq, costs):
     [((1e5, 1e5), 0.9995, True), ((1e5, 1e5), 0.99, False), ((1, 1), 0.9995, False)],
 )
 def test_a_long_simulation_is_announced(capsys, monkeypatch, rates, gamma, warns):
-    monkeypatch.setattr(Yardstick, "rows", [])
+    monkeypatch.setattr(Scorer, "rows", [])
     score_table.scored_baselines(View(QueueModel(rates, gamma)))
     assert ("can take minutes" in capsys.readouterr().err) == warns

@@ -10,7 +10,7 @@ from gymnasium.envs.registration import EnvSpec
 from baselines import LongestQueue, Timetable, evaluate, solve
 from training import Budget
 from training.learners.learner import Learner
-from training.learners.tally import Tally
+from training.learners.step_counter import StepCounter
 from training.runs.job import Job, execute
 from twoq_env import Phases, QueueModel
 from twoq_env.view import View
@@ -195,9 +195,9 @@ def test_a_spec_survives_json_and_makes_the_same_environment(blind, time_limit):
 
 
 def test_a_copy_that_is_made_for_scoring_spends_nothing(tmp_path):
-    tally = Tally.create(tmp_path, 10)
-    with tally.paused():
-        sent = pickle.dumps(tally)
+    counter = StepCounter.create(tmp_path, 10)
+    with counter.paused():
+        sent = pickle.dumps(counter)
     pickle.loads(sent).spend(50)
-    pickle.loads(pickle.dumps(tally)).spend(3)
-    assert tally.used == 3
+    pickle.loads(pickle.dumps(counter)).spend(3)
+    assert counter.used == 3

@@ -10,7 +10,7 @@ import pytest
 from baselines import CAW, LongestQueue, evaluate
 from training import Setting, Suite, benchmark
 from training.benchmarking.folder import Baselines, BenchmarkFolder, Manifest
-from training.benchmarking.plan import Plan, entrants_of
+from training.benchmarking.plan import Plan, algorithms_of
 from training.learners.learner import Learner
 from training.learners.user_code import UserCode
 from training.runs.job import Job, execute
@@ -66,8 +66,8 @@ def test_a_version_1_benchmark_opens_whole_and_grows(twoq, tmp_path):
 def test_new_seeds_and_new_learners_get_the_stored_budget_and_not_todays_default():
     folder = BenchmarkFolder(FIXTURES / "benchmark-v1")
     (setting,) = Manifest.load(folder.path / "benchmark.json").settings
-    entrants = entrants_of({"dqn": None, "mine": lambda model, seed, budget: None})
-    plan = Plan(folder, entrants, seeds=range(2), steps=None)
+    algorithms = algorithms_of({"dqn": None, "mine": lambda model, seed, budget: None})
+    plan = Plan(folder, algorithms, seeds=range(2), steps=None)
     plan.add_missing_runs(setting, folder.runs(setting))
     planned = [(job.algo, job.seed, job.steps) for _, job in plan.missing]
     assert planned == [("dqn", 1, 20_000), ("mine", 0, 20_000), ("mine", 1, 20_000)]

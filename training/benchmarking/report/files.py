@@ -27,7 +27,7 @@ _log = logging.getLogger(__name__)
 
 # Each SVG ends in this comment, with a checksum of all that comes before. So we know our own
 # files, and leave alone one that the user made or edited.
-_SEAL = b"<!-- drawn by twoq-env, sha256 "
+_CHECKSUM_COMMENT = b"<!-- drawn by twoq-env, sha256 "
 
 
 def write_report(result: BenchmarkResult, folder: Path) -> None:
@@ -106,16 +106,16 @@ def _save_figure(path: Path, image: bytes | None) -> None:
     elif image is None:
         path.unlink(missing_ok=True)
     else:
-        write_atomically(path, _sealed(image))
+        write_atomically(path, _with_checksum(image))
 
 
-def _sealed(image: bytes) -> bytes:
-    return image + _SEAL + hashlib.sha256(image).hexdigest().encode() + b" -->\n"
+def _with_checksum(image: bytes) -> bytes:
+    return image + _CHECKSUM_COMMENT + hashlib.sha256(image).hexdigest().encode() + b" -->\n"
 
 
 def _is_ours(path: Path) -> bool:
     if not path.is_file():
         return False
     content = path.read_bytes()
-    image, _, _ = content.rpartition(_SEAL)
-    return content == _sealed(image)
+    image, _, _ = content.rpartition(_CHECKSUM_COMMENT)
+    return content == _with_checksum(image)

@@ -4,7 +4,7 @@ from collections import defaultdict
 
 from baselines import paper
 from baselines.accuracy import FULL_EFFORT
-from baselines.scoring.yardstick import Row
+from baselines.scoring.scorer import Row
 from training import wording
 from training.benchmarking.report.result_table import ResultTable, gap_cell, reference_of
 from training.benchmarking.report.suite_tables import timetables_of

@@ -1,7 +1,7 @@
 """What a policy is, and the one checked way to ask any of them.
 
-All scoring goes through `Asker`, which refuses answers that are malformed or that depend on the
-rest of the batch. For exact scoring it also refuses a policy that remembers or samples.
+All scoring goes through `CheckedPolicy`, which refuses answers that are malformed or that depend on
+the rest of the batch. For exact scoring it also refuses a policy that remembers or samples.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from baselines.agents.adapter import adapted, hears_episode_starts
-from baselines.agents.networks import trial_observations, without_tensor
+from baselines.agents.networks import probe_observations, without_tensor
 from baselines.agents.notes import say_once
 from baselines.policies import batch_dependence, hidden_memory
 from baselines.policies.batch_dependence import BatchDependenceError
@@ -61,7 +61,7 @@ Policy = Predictor | Callable[[Observations], ArrayLike]
 """An object with `predict`, or a function from n observations to n actions or to probabilities."""
 
 
-class Asker:
+class CheckedPolicy:
     """Asks a policy about batches of observations, and checks each answer.
 
     Exact scoring calls `at` and `refuse_sampling`. A simulation calls `in_episode` in each
@@ -121,7 +121,7 @@ class Asker:
             raise
         except ValueError:
             if len(observations) == 1:  # BatchNorm fails on one row, in words that hide the cause
-                self._refuse_if_batched(trial_observations(self.view))
+                self._refuse_if_batched(probe_observations(self.view))
             raise
         return joined(batches, self._n_queues)
 
@@ -223,10 +223,10 @@ class Asker:
             raise BatchDependenceError
 
     def _varied(self, states: Observations) -> Observations:
-        """Add trial states for a blind policy, which may meet only a few that all look alike."""
+        """Add probe states for a blind policy, which may meet only a few that all look alike."""
         if not self.view.blind:
             return states
-        return np.concatenate([states, trial_observations(self.view)])
+        return np.concatenate([states, probe_observations(self.view)])
 
     def _repeats_history(self) -> bool:
         """Return whether the policy still answers the kept periods as it did at the time."""
@@ -286,7 +286,7 @@ class Asker:
             answer = self._policy(observations)
         self._batch_size = n
         self._uses.last_batch = observations
-        return _checked(answer, n, self._n_queues)
+        return _as_decisions(answer, n, self._n_queues)
 
     def _predict(self, observations: Observations, begins: bool) -> Any:
         """Call `predict` as Stable-Baselines3's `evaluate_policy` does, and keep its state."""
@@ -341,7 +341,7 @@ def joined(batches: list[Decisions], n_queues: int) -> Decisions:
 
 def _check_columns(own: View, view: View) -> None:
     """Refuse a rule whose observations have the right width, but mean something else."""
-    if own.width == view.width and own.further != view.further:
+    if own.width == view.width and own.extra_column_counts != view.extra_column_counts:
         raise InputError(
             f"this rule reads {own.describe()}, but the model shows {view.describe()}; build "
             "it from this model"
@@ -354,7 +354,7 @@ def _same(one: Decisions, other: Decisions) -> bool:
     return bool(np.abs(one - other).max() <= _SAME_PROBABILITY)
 
 
-def _checked(answer: ArrayLike, n: int, n_queues: int) -> Decisions:
+def _as_decisions(answer: ArrayLike, n: int, n_queues: int) -> Decisions:
     """Return a policy's answer for n observations as `Decisions`, or say what is wrong with it."""
     if isinstance(answer, tuple) and isinstance(answer[-1], tuple | None):
         raise InputError("the policy returned (actions, state); pass it without .predict")

@@ -16,7 +16,7 @@ from baselines.accuracy import FULL_EFFORT, Effort, TooLargeError
 from baselines.mdp.belief import Belief
 from baselines.mdp.limits import MAX_GAMMA
 from baselines.mdp.optimum import Solution, solve_within
-from baselines.policies.asking import Asker, NeedsSimulationError, Policy
+from baselines.policies.checked import CheckedPolicy, NeedsSimulationError, Policy
 from baselines.policies.heuristics import RULES
 from baselines.policies.hidden_memory import count_use
 from baselines.policies.timetable import Timetable, round_robin
@@ -25,7 +25,7 @@ from baselines.scoring.explanation import Explanation, explain_within
 from baselines.scoring.losses import Loss, costliest
 from baselines.scoring.simulation import Estimate, Interval, paired_gap, simulate
 from baselines.timetables import cyclic
-from baselines.timetables.blind import followed_timetable
+from baselines.timetables.blind import induced_timetable
 from baselines.timetables.cost import timetable_cost
 from baselines.timetables.search import BestTimetable, best_timetable, cheapest_rotation
 from twoq_env.errors import InputError
@@ -107,7 +107,7 @@ class Row:
         return self.gap_range[1] < other.gap_range[0]
 
 
-class Yardstick:
+class Scorer:
     """Scores policies against the best that is known for a model.
 
     Args:
@@ -182,7 +182,7 @@ class Yardstick:
             name: The name of its row.
             policy: The policy.
             quick: Settle for a relative error of 1e-4, or for a short simulation.
-            reference: The baseline to take the gap to, if not the yardstick's own.
+            reference: The baseline to take the gap to, if not the scorer's own.
         """
         count_use(policy)  # its learner may have played it, so any memory is not fresh
         reference = reference or self.reference
@@ -201,7 +201,7 @@ class Yardstick:
             return None
         effort = replace(self._effort, max_work=_EXPLANATION_SHARE * self._effort.max_work)
         try:
-            return explain_within(Asker(policy, self.view), self.solution.policy, effort)
+            return explain_within(CheckedPolicy(policy, self.view), self.solution.policy, effort)
         except (TooLargeError, NeedsSimulationError):
             return None
 
@@ -305,21 +305,21 @@ class Yardstick:
             return replace(row, timetable=Timetable(policy.cycle, policy.lead_in), proven=proven)
         if self.view.blind:
             with suppress(TooLargeError, NeedsSimulationError):
-                followed = followed_timetable(Asker(policy, self.view), effort)
+                followed = induced_timetable(CheckedPolicy(policy, self.view), effort)
                 if followed is not None and followed.repeats:
                     return replace(row, timetable=followed.timetable)
         return row
 
 
 @lru_cache(maxsize=16)
-def yardstick_for(view: View, quick: bool = False) -> Yardstick:
-    """The view's yardstick, which is made once and then shared.
+def scorer_for(view: View, quick: bool = False) -> Scorer:
+    """The view's scorer, which is made once and then shared.
 
     Args:
         view: The model, and whether its policies are blind. Any `max_length` is ignored.
         quick: Give the optimum a few seconds, and leave it out if it needs more.
     """
-    return Yardstick(View(view.model, view.blind), _QUICK_SOLVE if quick else FULL_EFFORT)
+    return Scorer(View(view.model, view.blind), _QUICK_SOLVE if quick else FULL_EFFORT)
 
 
 def best_of(rows: Iterable[Row], names: Collection[str]) -> Row | None:

@@ -6,9 +6,9 @@ import torch
 from gymnasium.spaces import Discrete
 
 from baselines import evaluate, explain, simulate
-from baselines.policies.asking import NeedsSimulationError
 from baselines.policies.batch_dependence import BatchDependenceError
-from baselines.scoring.yardstick import yardstick_for
+from baselines.policies.checked import NeedsSimulationError
+from baselines.scoring.scorer import scorer_for
 from twoq_env import Phases, QueueModel
 from twoq_env.view import View
 
@@ -21,7 +21,7 @@ SCORERS = {
     "blind": lambda policy: evaluate(MODEL, policy, blind=True),
     "blind simulation": lambda policy: simulate(MODEL, policy, 200, blind=True),
     "hidden phase": lambda policy: evaluate(HIDDEN, policy),
-    "benchmark": lambda policy: yardstick_for(View(MODEL)).score("mine", policy, quick=True),
+    "benchmark": lambda policy: scorer_for(View(MODEL)).score("mine", policy, quick=True),
 }
 
 

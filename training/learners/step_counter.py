@@ -11,7 +11,7 @@ from typing import Any
 
 from filelock import FileLock
 
-# The tally is a file of 64-bit integers that each process maps into its memory. Its cells are:
+# The counter is a file of 64-bit integers that each process maps into its memory. Its cells are:
 _HAS_REFUSED = 0  # 1 once a step did not fit
 _SLOTS_TAKEN = 1  # how many processes have counted so far
 _FIRST_SLOT = 2  # from here on, the steps of each process
@@ -30,11 +30,11 @@ class _Pause(threading.local):
 _pause = _Pause()
 
 
-class Tally:
+class StepCounter:
     """Counts steps. Each process has a slot of its own, so that a step needs no file lock.
 
     Args:
-        path: The shared file. None gives a tally that counts nothing.
+        path: The shared file. None gives a counter that counts nothing.
         limit: The most steps that all the processes may take together.
     """
 
@@ -52,9 +52,9 @@ class Tally:
         self._slot_lock = threading.Lock()
 
     @classmethod
-    def create(cls, folder: Path, limit: int) -> "Tally":
-        """Start a tally at zero, with its file in this folder."""
-        path = folder / "tally"
+    def create(cls, folder: Path, limit: int) -> "StepCounter":
+        """Start a counter at zero, with its file in this folder."""
+        path = folder / "counter"
         path.write_bytes(bytes(_CELL_BYTES * (_FIRST_SLOT + _MOST_PROCESSES)))
         return _opened(path, limit)
 
@@ -70,7 +70,7 @@ class Tally:
 
     @property
     def counting(self) -> bool:
-        """False while the tally is paused in this thread, and once it is closed."""
+        """False while the counter is paused in this thread, and once it is closed."""
         return not (self._closed or _pause.active)
 
     def spend(self, steps: int) -> None:
@@ -109,7 +109,7 @@ class Tally:
         """A copy draws on the same budget, unless it is made for scoring."""
         return _opened, (self._path if self.counting else None, self._limit)
 
-    def __deepcopy__(self, memo: object) -> "Tally":
+    def __deepcopy__(self, memo: object) -> "StepCounter":
         return self
 
     def _take_slot(self) -> None:
@@ -123,5 +123,5 @@ class Tally:
 
 
 @lru_cache(maxsize=4)  # so that all the copies in one process share a slot
-def _opened(path: Path | None, limit: int) -> Tally:
-    return Tally(path, limit)
+def _opened(path: Path | None, limit: int) -> StepCounter:
+    return StepCounter(path, limit)
