@@ -9,7 +9,7 @@ import numpy as np
 
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel
-from twoq_env.poisson import poisson_law
+from twoq_env.sampling.poisson import poisson_law
 from twoq_env.types import Floats
 
 _TIGHTEST_TOLERANCE = 1e-6

@@ -289,6 +289,23 @@ def test_the_second_releases_pickles_load_and_go_on_alike():
         assert steps == stored["next steps"][name]
 
 
+def test_the_third_releases_pickles_load_and_go_on_alike():
+    stored = pickle.loads((PINNED / "third-release.pickle").read_bytes())
+    for name, solution in stored["solutions"].items():
+        again = pickle.loads(pickle.dumps(solution))
+        cost = evaluate(stored["models"][name], again.policy).cost
+        assert again.cost == stored["costs"][name] == pytest.approx(cost, rel=1e-4)
+        assert len(pickle.dumps(solution)) < 1000  # its model, and none of its tables
+    belief = simulate(stored["hidden"], stored["belief"], 64)
+    assert belief.cost == pytest.approx(stored["belief cost"])
+    assert stored["benchmark"].algos == ["a2c", "dqn", "ppo"]
+    assert not [note for note in stored["benchmark"].notes if "earlier version" in note]
+    actions = {"env": 1, "recorded": 1, "vector": [0, 1], "vec_env": np.array([0, 1])}
+    for name, action in actions.items():
+        steps = [stored[name].step(action)[0].tolist() for _ in range(30)]
+        assert steps == stored["next steps"][name]
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         all_facts = python_facts() | command_facts(scratch) | episode_facts()

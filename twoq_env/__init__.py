@@ -7,6 +7,8 @@ from twoq_env.env import QueueEnv
 from twoq_env.errors import InputError
 from twoq_env.interface import IdDefaults
 from twoq_env.model import Phases, QueueModel
+from twoq_env.moved import MOVED
+from twoq_env.older_pickles import redirect_old_paths
 from twoq_env.vector import QueueVectorEnv
 
 __all__ = ["InputError", "Phases", "QueueEnv", "QueueModel", "QueueVectorEnv"]
@@ -28,3 +30,5 @@ def _register(env_id: str, **defaults: object) -> None:
 _register("TwoQueue-v0")
 _register("TwoQueueBlind-v0", blind=True)
 _register("MultiQueue-v0", model=IdDefaults(rates=(0.5, 1, 2, 4)))
+
+redirect_old_paths(MOVED)

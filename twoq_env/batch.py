@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from twoq_env import interface, rendering
-from twoq_env.arrivals import Arrivals, arrival_source
 from twoq_env.checks import whole_number
 from twoq_env.dynamics import State
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel
 from twoq_env.older_pickles import ReadsOlderPickles
+from twoq_env.sampling.arrivals import Arrivals, arrival_source
+from twoq_env.sampling.streams import Streams
 from twoq_env.server_states import ServerStates
-from twoq_env.streams import Streams
 from twoq_env.types import Flags, Floats, Ints, Observations
 from twoq_env.view import View
 
@@ -101,8 +101,10 @@ class EnvironmentBatch(ReadsOlderPickles):
             self.__dict__.update(vars(fresh))
             self.streams = Streams(state["_source"], self.n_envs)
         super().__setstate__(state)
+        assigned = self._assigned
+        self._adopt(self.view)  # what follows from the model is worked out afresh
+        self._assigned = assigned
         if "_servers" not in state:
-            self._server_states = ServerStates(self.view)
             position = vars(self).pop("_position", np.zeros(self.n_envs, dtype=np.int64))
             self._servers = self._server_states.number(position, vars(self).pop("_busy", 0))
 
@@ -227,6 +229,9 @@ class EnvironmentBatch(ReadsOlderPickles):
         if unsigned.item(worst) >= n_queues:
             raise interface.bad_action(given.item(worst), n_queues)
         return checked
+
+
+Lanes = EnvironmentBatch  # its name in the pickles of earlier releases
 
 
 class BatchOwner(ReadsOlderPickles):

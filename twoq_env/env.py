@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from twoq_env import interface, rendering
-from twoq_env.arrivals import Arrivals, arrival_source
 from twoq_env.dynamics import NOBODY, State
 from twoq_env.model import QueueModel
+from twoq_env.sampling.arrivals import Arrivals, arrival_source
 from twoq_env.types import Flags, Observations
 from twoq_env.view import View
 

@@ -7,9 +7,9 @@ from typing import Any
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
-from twoq_env.arrivals import checked_counts
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel
+from twoq_env.sampling.arrivals import checked_counts
 from twoq_env.view import View
 
 ModelArgument = QueueModel | Mapping[str, Any] | None

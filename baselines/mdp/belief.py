@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from baselines.accuracy import negligible_mass
 from baselines.mdp.optimum import Solution, solve
 from twoq_env.dynamics import State
 from twoq_env.errors import InputError
@@ -53,7 +54,10 @@ class Belief:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_floor" not in state:  # earlier releases kept only the floor's values
-            state["_floor"] = solve(state.pop("_values").layout.model).policy
+            values = state.pop("_values")
+            model = values.layout.model
+            tolerance = values.tail / negligible_mass(model, tolerance=1.0)
+            state["_floor"] = solve(model, tolerance=float(f"{tolerance:.6g}")).policy
         self.__dict__.update(state)
 
     def predict(

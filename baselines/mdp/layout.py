@@ -59,13 +59,11 @@ class StateTable:
         return np.asarray(index)
 
 
-Table = StateTable  # the name in stored pickles
+Table = StateTable  # its name in the pickles of earlier releases
 
 
 class Layout:
     """The post-decision states of a model, up to a limit on each queue.
-
-    Pickled solutions hold a layout, so its attributes and those of its tables keep their names.
 
     Attributes:
         tables: All the tables, in the order of their states.

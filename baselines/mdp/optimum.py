@@ -39,7 +39,6 @@ class OptimalPolicy(Rule):
     def __init__(self, values: Values, effort: Effort) -> None:
         model = values.layout.model
         super().__init__(View(model).fully_observed.model)
-        # Pickles hold these attributes, so they keep their names.
         self.values = values
         self._ties = tie_breaks(model, effort)
         self._effort = Effort(
@@ -51,10 +50,22 @@ class OptimalPolicy(Rule):
         self._refused: list[Floats] = []  # doublings of the reach, by queue, that were too large
         self._warned = False
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the problem and not its tables, so that the solver is free to change."""
+        return {"model": self.values.layout.model, "tolerance": self._effort.tolerance}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "view" not in state:  # the first release had other tables, so solve its model again
-            state = vars(solve(state["_layout"].model).policy)
-        self.__dict__.update(state)
+        """Solve again. Of the tables that earlier releases pickled, only the model is read."""
+        if "_layout" in state:
+            solution = solve(state["_layout"].model)
+        elif "values" in state:
+            solution = solve(state["values"].layout.model, tolerance=state["_effort"].tolerance)
+        else:
+            solution = solve(**state)
+        self.__dict__.update(vars(solution.policy))
+
+    def __deepcopy__(self, memo: object) -> "OptimalPolicy":
+        return self  # its answers never change, and a copy would solve again
 
     def q_values(self, states: ArrayLike) -> Floats:
         """The optimal Q-values of these observations, as `Solution.q_values` describes."""

@@ -40,8 +40,6 @@ class QValues(NamedTuple):
 class Values:
     """The costs to go W of a layout's post-decision states.
 
-    Pickled solutions hold these, so the attributes keep their names.
-
     Attributes:
         layout: The numbering of the states.
         table: (states,), W as one flat vector over all of the layout's tables.

@@ -1,7 +1,6 @@
 """Where customers come from: Poisson draws, or a recording.
 
-Counts have the shape (queues, n), where n counts environments or periods. Seeded episodes are
-promised, so the order and the sizes of all draws from the generator must stay as they are.
+Counts have the shape (queues, n), where n counts environments or periods.
 """
 
 from bisect import bisect_right
@@ -15,7 +14,7 @@ from twoq_env.checks import MAX_COUNT, flag
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel
 from twoq_env.older_pickles import ReadsOlderPickles
-from twoq_env.poisson import Counts, Laws, RandomBits, draw_poisson, poisson_law
+from twoq_env.sampling.poisson import Counts, Laws, RandomBits, draw_poisson, poisson_law
 from twoq_env.types import Flags, Ints
 
 # Arrivals are drawn ahead in blocks: large enough to spread the overhead, and still in cache.

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from twoq_env.poisson import CELLS, draw_poisson, poisson_law
+from twoq_env.sampling.poisson import CELLS, draw_poisson, poisson_law
 
 RATES = [0.001, 0.1, 1, 9, 47.5, 900, 10_000]
 

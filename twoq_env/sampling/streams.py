@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from twoq_env.arrivals import Arrivals
 from twoq_env.model import QueueModel
 from twoq_env.older_pickles import ReadsOlderPickles
-from twoq_env.poisson import Counts
+from twoq_env.sampling.arrivals import Arrivals
+from twoq_env.sampling.poisson import Counts
 from twoq_env.types import Flags, Ints
 
 _CACHED_STARTS = 8  # environments are seldom more episodes apart than this

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from twoq_env import Phases, QueueModel
-from twoq_env.arrivals import PhasedArrivals
-from twoq_env.poisson import CELLS, Laws
+from twoq_env.sampling.arrivals import PhasedArrivals
+from twoq_env.sampling.poisson import CELLS, Laws
 
 # The chance that one test of a correct sampler fails. The file makes a few hundred of them.
 LEVEL = 1e-6
