@@ -5,7 +5,9 @@ from collections.abc import Iterable, Sequence
 from baselines.policies.heuristics import RULES
 from baselines.policies.timetable import Timetable, runs
 from baselines.scoring.losses import Loss
-from baselines.scoring.scorer import BEST_TIMETABLES, Row, Scorer, best_of
+from baselines.scoring.reference import kind_of
+from baselines.scoring.rows import BEST_TIMETABLES, Row
+from baselines.scoring.scorer import Scorer
 from baselines.scoring.simulation import Interval
 from twoq_env.model import QueueModel
 from twoq_env.phrases import listed
@@ -16,8 +18,6 @@ BUILT_IN_AGENTS = (
     "know the model's rates."
 )
 """To be said once wherever one of them is ranked."""
-OPTIMA = {"optimal": "the optimum", "floor": "the floor"}
-"""The references that no policy can beat, by their names among the baselines."""
 LOSS_HEADS = ("state", "it serves", "optimal is", "periods there", "extra cost")
 HIDDEN_LOSSES = (
     "The best queue depends on the hidden phase, so even the one that is best on average, shown as "
@@ -96,10 +96,9 @@ def best_timetables(rows: Iterable[Row]) -> str:
 
 def reference(name: str, baselines: Sequence[Row]) -> str:
     """Return what follows "gap to", for the one of a model's `baselines` that has this name."""
-    best = best_of(baselines, BEST_TIMETABLES)
-    if best is not None and best.name == name:
-        return f"the {best_timetable(best.proven)}"
-    return OPTIMA.get(name, name)
+    if any(row.name == name and row.proven for row in baselines):
+        return f"the {best_timetable(proven=True)}"
+    return kind_of(name).words or name
 
 
 def with_failures(algo: str, failed: int, runs: int) -> str:

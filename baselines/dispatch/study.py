@@ -11,6 +11,7 @@ from baselines.dispatch.kinds.indices import OldestFirst
 from baselines.dispatch.rules import DispatchRule, rule_of
 from baselines.dispatch.trial import Trial, absent_queues, round_trip
 from baselines.policies.timetable import round_robin
+from baselines.scoring.reference import OPTIMAL
 from baselines.scoring.scorer import Scorer, scorer_for
 from twoq_env.errors import InputError
 from twoq_env.logs import ArrivalLog
@@ -22,7 +23,6 @@ from twoq_env.view import View
 ROUND_ROBIN = "round-robin"
 CLOCK_BANDS = "clock-bands"
 OLDEST_FIRST = "oldest-first"
-OPTIMAL = "optimal"
 
 TRAIN_SHARE = 0.7
 """The share of a log that rules are fitted on, before they are tested on the rest."""

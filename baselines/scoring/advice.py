@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from baselines import accuracy
 from baselines.policies.heuristics import RULES, SetupIndex
 from baselines.policies.rule import Rule
+from baselines.scoring.rows import BEST_TIMETABLES, HEURISTICS, Row
 from baselines.scoring.rule_table import SwitchingRule, left_out, switching_rules
-from baselines.scoring.scorer import BEST_TIMETABLES, HEURISTICS, Row, Scorer
+from baselines.scoring.scorer import Scorer
 from baselines.scoring.simulation import Interval, paired_gap, simulate
 from baselines.timetables import cyclic
 from baselines.timetables.calendar import possible_phases
@@ -75,8 +76,8 @@ def advise(scorer: Scorer) -> Advice:
     model = scorer.model
     view = scorer.view
     timetable = best_timetable(model)
-    # Nobody can run the floor's policy, which sees a hidden phase.
-    live_row = scorer.best_row(HEURISTICS if view.hides_phase else [scorer.reference])
+    reference = scorer.reference
+    live_row = reference.row if reference.kind.is_attainable else scorer.best_row(HEURISTICS)
     live = _RelativeCost.of(live_row)
 
     # A blind agent sees the phase too, so what that is worth is not due to a view of the queues.
@@ -92,9 +93,8 @@ def advise(scorer: Scorer) -> Advice:
     if live.low < live.high or blind.low < blind.high:
         saving_interval = (1 - live.high / blind.low, 1 - live.low / blind.high)
 
-    rules = []
-    if scorer.solution is not None and not view.hides_phase:
-        rules = switching_rules(scorer.solution.policy)
+    optimum = scorer.optimum_by_state
+    rules = [] if optimum is None else switching_rules(optimum.policy)
     is_one_table = len(rules) == 1 and rules[0].whole and view.width == model.n_queues
     return Advice(
         timetable=timetable,

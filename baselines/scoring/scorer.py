@@ -7,9 +7,9 @@ Every gap is taken to one baseline, the reference, which is the best that is kno
 - the best timetable, for blind policies.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, lru_cache
 
 from baselines.accuracy import FULL_EFFORT, Effort, TooLargeError
@@ -23,7 +23,9 @@ from baselines.policies.timetable import Timetable, round_robin
 from baselines.scoring.evaluation import evaluate_within
 from baselines.scoring.explanation import Explanation, explain_within
 from baselines.scoring.losses import Loss, costliest
-from baselines.scoring.simulation import Estimate, Interval, paired_gap, simulate
+from baselines.scoring.reference import FLOOR, OPTIMAL, Reference
+from baselines.scoring.rows import Row, best_of, ranked
+from baselines.scoring.simulation import Estimate, paired_gap, simulate
 from baselines.timetables import cyclic
 from baselines.timetables.blind import induced_timetable
 from baselines.timetables.cost import timetable_cost
@@ -31,11 +33,6 @@ from baselines.timetables.search import BestTimetable, best_timetable, cheapest_
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel
 from twoq_env.view import View
-
-HEURISTICS = ("round-robin", *RULES, "belief")
-"""The names of the rows that are simple rules."""
-BEST_TIMETABLES = ("cyclic-k*", "best-timetable")
-"""The names of the rows that can hold the best timetable found."""
 
 # An estimate has all of these episodes up to this gamma and size, and fewer beyond them.
 _MOST_EPISODES = 4096
@@ -49,62 +46,6 @@ _QUICK_EPISODES = 256
 _QUICK_SOLVE = Effort(max_work=1e9)  # a few seconds
 _EXPLANATION_SHARE = 0.25  # of the work allowed for a score, since an explanation is an extra
 _TIED_COSTS = 1e-9  # relative: two timetables that differ only by rounding
-_GAP_DECIMALS = 6  # an exact gap is no more accurate than this
-
-
-@dataclass(frozen=True)
-class Row:
-    """One policy's score.
-
-    Attributes:
-        name: The policy's name.
-        cost: Its expected discounted cost, exact or estimated.
-        gap: `cost / reference − 1`.
-        error_bound: How far off an exact cost can be. None for an estimate.
-        interval: An estimate's 95% interval. None for an exact cost.
-        gap_interval: The gap's 95% interval, if this cost or the reference's is an estimate.
-        timetable: The timetable that the policy is, or that a blind agent settles into.
-        proven: Whether this is the model's best timetable, and no other can cost less.
-    """
-
-    name: str
-    cost: float
-    gap: float
-    error_bound: float | None = None
-    interval: Interval | None = None
-    gap_interval: Interval | None = None
-    timetable: Timetable | None = None
-    proven: bool = False
-
-    @property
-    def exact(self) -> bool:
-        """Whether the cost was computed with an error bound, and not simulated."""
-        return self.error_bound is not None
-
-    @property
-    def gap_range(self) -> Interval:
-        """The gap's interval, or the gap itself at both ends if it is exact."""
-        return self.gap_interval or (self.gap, self.gap)
-
-    def details(self) -> dict[str, object]:
-        """How sure the score is, and the timetable, as flat columns for a table."""
-        cost_low, cost_high = self.interval or (None, None)
-        gap_low, gap_high = self.gap_interval or (None, None)
-        return {
-            "exact": self.exact,
-            "error_bound": self.error_bound,
-            "cost_low": cost_low,
-            "cost_high": cost_high,
-            "gap_low": gap_low,
-            "gap_high": gap_high,
-            "timetable": self.timetable and self.timetable.describe(),
-        }
-
-    def beats(self, other: "Row") -> bool:
-        """Whether this policy is cheaper by more than the error bounds, or the 95% intervals."""
-        if self.error_bound is not None and other.error_bound is not None:
-            return self.cost + self.error_bound < other.cost - other.error_bound
-        return self.gap_range[1] < other.gap_range[0]
 
 
 class Scorer:
@@ -115,32 +56,40 @@ class Scorer:
         effort: The limits on the exact computations.
 
     Attributes:
-        solution: The optimum, or the floor. None if the view is blind or the model too large.
-        why_no_optimum: The reason, if the model is too large.
+        why_no_optimum: The reason, if the model is too large to solve.
         episodes: The episodes behind an estimate.
     """
 
     def __init__(self, view: View, effort: Effort = FULL_EFFORT) -> None:
         self.view = view
         self.model = view.model
-        self.solution: Solution | None = None
         self.why_no_optimum: str | None = None
         self.episodes = _episodes_for(self.model)
         self._effort = effort
         self._estimates: dict[tuple[str, int], Estimate] = {}
-        self._reference_rows: dict[str, Row] = {}
+        self._scored: dict[str, Reference] = {}  # the other baselines that gaps were taken to
+        # The solution of the model with every phase shown, and what it is called here.
+        self._mdp: Solution | None = None
+        self._solved: dict[str, Reference] = {}
         if not view.blind:
             try:
-                self.solution = solve_within(self.model, effort)
+                self._mdp = solve_within(self.model, effort)
             except TooLargeError as error:
                 self.why_no_optimum = error.reason
+            else:
+                name = FLOOR if view.hides_phase else OPTIMAL
+                self._solved[name] = Reference.solved(name, self._mdp)
+
+    @property
+    def optimum_by_state(self) -> Solution | None:
+        """The optimum, if it is known and an observation alone says which action is best."""
+        return None if self.view.hides_phase else self._mdp
 
     @cached_property
     def policies(self) -> dict[str, Policy]:
         """Every baseline that can be run, by name. Blind agents meet only blind baselines."""
-        if self.solution is None or self.view.hides_phase:
-            return {**self._timetables, **self._heuristics}
-        return {"optimal": self.solution.policy, **self._timetables, **self._heuristics}
+        solved = {name: each.policy for name, each in self._solved.items() if each.policy}
+        return {**solved, **self._timetables, **self._heuristics}
 
     @cached_property
     def round_robin(self) -> Timetable:
@@ -148,23 +97,55 @@ class Scorer:
         return cheapest_rotation(self.model, round_robin(self.model))
 
     @cached_property
-    def reference(self) -> str:
-        """The name of the baseline that gaps are taken to."""
+    def reference(self) -> Reference:
+        """The best baseline that is known, to which gaps are taken unless another is named."""
+        if self._solved:
+            return next(iter(self._solved.values()))
         if self.view.blind:
-            return "best-timetable" if "best-timetable" in self._timetables else "cyclic-k*"
-        if self.solution is not None:
-            return "floor" if self.view.hides_phase else "optimal"
-        return min(self._heuristics, key=lambda name: self._estimate(name, self.episodes).cost)
+            name = "best-timetable" if "best-timetable" in self._timetables else "cyclic-k*"
+            return self.reference_named(name)
+        costs = {name: self._estimate(name, self.episodes).cost for name in self._heuristics}
+        return self.reference_named(min(costs, key=costs.__getitem__))
+
+    def reference_named(self, name: str | None) -> Reference:
+        """The baseline that stored results name as their reference. None gives the best.
+
+        Raises:
+            InputError: The model has no such baseline, or it is out of reach.
+        """
+        if name is None:
+            return self.reference
+        if name in self._solved:
+            return self._solved[name]
+        if name not in self._scored:
+            if name not in self.policies:
+                raise InputError(
+                    f"the stored gaps are to {name!r}, which cannot be worked out for this model; "
+                    "use another folder"
+                )
+            policy = self.policies[name]
+            row = self._exact_row(name, policy, self._effort)
+            if row is None:
+                estimate = self._estimate(name, self.episodes)
+                row = Row(name, estimate.cost, 0.0, interval=estimate.interval)
+            self._scored[name] = Reference(self._with_timetable(row, policy, self._effort), policy)
+        return self._scored[name]
 
     @cached_property
     def rows(self) -> list[Row]:
         """The scores of all baselines, best first."""
-        others = [
-            self.score(name, policy)
-            for name, policy in self.policies.items()
-            if name != self.reference
-        ]
-        return ranked([self._reference_row(self.reference), *others])
+        return self.rows_against(self.reference)
+
+    def rows_against(self, reference: Reference) -> list[Row]:
+        """The scores of all baselines, best first, with their gaps to this one."""
+        others = [name for name in {**self._solved, **self.policies} if name != reference.name]
+        return ranked([reference.row, *(self.baseline_row(name, reference) for name in others)])
+
+    def baseline_row(self, name: str, reference: Reference, quick: bool = False) -> Row:
+        """The score of the baseline with this name."""
+        if name in self._solved:
+            return _with_gap(self._solved[name].row, reference.row)
+        return self.score(name, self.policies[name], quick, reference)
 
     def best_row(self, names: Collection[str]) -> Row:
         """The best of the baselines with these names, such as `HEURISTICS`."""
@@ -174,7 +155,7 @@ class Scorer:
         return row
 
     def score(
-        self, name: str, policy: Policy, quick: bool = False, reference: str | None = None
+        self, name: str, policy: Policy, quick: bool = False, reference: Reference | None = None
     ) -> Row:
         """Score a policy: exactly where that is possible, and otherwise by simulation.
 
@@ -192,16 +173,16 @@ class Scorer:
         if row is None:
             row = self._estimated_row(name, policy, episodes, reference)
         else:
-            row = _with_gap(row, self._reference_row(reference))
+            row = _with_gap(row, reference.row)
         return self._with_timetable(row, policy, effort)
 
     def explanation(self, policy: Policy) -> Explanation | None:
         """Where the policy loses. None without an optimum, or an exact score by state."""
-        if self.solution is None or isinstance(policy, Timetable):
+        if self._mdp is None or isinstance(policy, Timetable):
             return None
         effort = replace(self._effort, max_work=_EXPLANATION_SHARE * self._effort.max_work)
         try:
-            return explain_within(CheckedPolicy(policy, self.view), self.solution.policy, effort)
+            return explain_within(CheckedPolicy(policy, self.view), self._mdp.policy, effort)
         except (TooLargeError, NeedsSimulationError):
             return None
 
@@ -237,22 +218,9 @@ class Scorer:
         found: dict[str, Policy] = {"round-robin": self.round_robin}
         if not self.view.blind:
             found |= {name: rule(model) for name, rule in RULES.items() if rule.applies(model)}
-        if self.solution is not None and self.view.hides_phase:
-            found["belief"] = Belief(model, self.solution)
+        if FLOOR in self._solved:
+            found["belief"] = Belief(model, self._mdp)
         return found
-
-    def _reference_row(self, name: str) -> Row:
-        """A baseline's score, with the gap to itself."""
-        if self.solution is not None and name == self.reference:
-            return Row(name, self.solution.cost, 0.0, self.solution.error_bound)
-        if name not in self._reference_rows:
-            policy = self.policies[name]
-            row = self._exact_row(name, policy, self._effort)
-            if row is None:
-                estimate = self._estimate(name, self.episodes)
-                row = Row(name, estimate.cost, 0.0, interval=estimate.interval)
-            self._reference_rows[name] = self._with_timetable(row, policy, self._effort)
-        return self._reference_rows[name]
 
     def _exact_row(self, name: str, policy: Policy, effort: Effort) -> Row | None:
         """The exact cost, as yet with no gap, or None if it is out of reach."""
@@ -265,11 +233,11 @@ class Scorer:
             return None
         return Row(name, result.cost, 0.0, result.error_bound)
 
-    def _estimated_row(self, name: str, policy: Policy, episodes: int, reference: str) -> Row:
+    def _estimated_row(self, name: str, policy: Policy, episodes: int, reference: Reference) -> Row:
         """The simulated cost, with its gap to the optimum or to the reference's same episodes."""
-        if self.solution is not None and reference == self.reference:
-            optimum = self.solution.cost
-            estimate = simulate(self.model, policy, episodes, optimum=self.solution)
+        if reference.solution is not None:
+            optimum = reference.row.cost
+            estimate = simulate(self.model, policy, episodes, optimum=reference.solution)
             low, high = estimate.interval
             gap = estimate.cost / optimum - 1
             gap_interval = (low / optimum - 1, high / optimum - 1)
@@ -278,7 +246,7 @@ class Scorer:
                 estimate = self._estimate(name, episodes)
             else:
                 estimate = self._simulate(policy, episodes)
-            gap, gap_interval = paired_gap(estimate, self._estimate(reference, episodes))
+            gap, gap_interval = paired_gap(estimate, self._estimate(reference.name, episodes))
         return Row(name, estimate.cost, gap, interval=estimate.interval, gap_interval=gap_interval)
 
     def _estimate(self, name: str, episodes: int) -> Estimate:
@@ -320,16 +288,6 @@ def scorer_for(view: View, quick: bool = False) -> Scorer:
         quick: Give the optimum a few seconds, and leave it out if it needs more.
     """
     return Scorer(View(view.model, view.blind), _QUICK_SOLVE if quick else FULL_EFFORT)
-
-
-def best_of(rows: Iterable[Row], names: Collection[str]) -> Row | None:
-    """The row with the least gap among those with these names, or None if there is none."""
-    return min((row for row in rows if row.name in names), key=lambda row: row.gap, default=None)
-
-
-def ranked(rows: Iterable[Row]) -> list[Row]:
-    """The rows, best first. Gaps within the error bounds are ties, which keep their order."""
-    return sorted(rows, key=lambda row: round(row.gap, _GAP_DECIMALS))
 
 
 def _episodes_for(model: QueueModel) -> int:

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 
-from baselines.scoring.scorer import Row, scorer_for
+from baselines.scoring.rows import Row
+from baselines.scoring.scorer import scorer_for
 from training.agents.checkpoints import checkpoint_steps
 from training.agents.isolation import generators_kept
 from training.agents.recipes import Recipe

@@ -14,7 +14,7 @@ from contextlib import ExitStack, contextmanager
 from itertools import combinations
 from pathlib import Path
 
-from baselines.scoring.scorer import Row
+from baselines.scoring.rows import Row
 from training.benchmarking.failures import (
     FAILURE_FILE,
     TRACEBACK_FILE,

@@ -4,7 +4,7 @@ import logging
 from contextlib import closing
 from pathlib import Path
 
-from baselines.scoring.scorer import ranked, scorer_for
+from baselines.scoring.scorer import scorer_for
 from baselines.threads import one_thread
 from training.agents.recipes import recipe_for
 from training.agents.trainer import checked_seed
@@ -189,10 +189,5 @@ def _scored_baselines(setting: Setting, reference: str | None) -> Baselines:
     """Score the baselines, against the reference that the stored runs have if there are any."""
     with one_thread():  # as in the runs, so that both round alike
         scorer = scorer_for(View(setting.model, setting.blind))
-        if reference in (None, scorer.reference):
-            return Baselines(reference=scorer.reference, rows=scorer.rows)
-        rows = [
-            scorer.score(name, policy, reference=reference)
-            for name, policy in scorer.policies.items()
-        ]
-        return Baselines(reference=reference, rows=ranked(rows))
+        chosen = scorer.reference_named(reference)
+        return Baselines(reference=chosen.name, rows=scorer.rows_against(chosen))

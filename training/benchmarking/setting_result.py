@@ -6,7 +6,8 @@ from math import inf
 import numpy as np
 
 from baselines.policies.timetable import same_cycle
-from baselines.scoring.scorer import BEST_TIMETABLES, HEURISTICS, Row, best_of
+from baselines.scoring.reference import kind_of
+from baselines.scoring.rows import BEST_TIMETABLES, HEURISTICS, Row, best_of
 from training.benchmarking import statistics
 from training.benchmarking.folder import Baselines
 from training.benchmarking.suites import Setting
@@ -54,7 +55,7 @@ class SettingResult:
         """
         view = View(self.setting.model, self.setting.blind)
         can_react = view.blind and view.shows_phase and not view.model.dynamics.deterministic_phases
-        return self.baselines.reference not in HEURISTICS and not can_react
+        return kind_of(self.baselines.reference).is_target and not can_react
 
     @property
     def algos(self) -> list[str]:

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from baselines.scoring.scorer import Row, Scorer
+from baselines.scoring.rows import Row
+from baselines.scoring.scorer import Scorer
 from training import wording
 from training.cli import display, score_table
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from baselines.scoring.scorer import Row
+from baselines.scoring.rows import Row
 from training import wording
 from training.agents.recipes import ALGORITHMS
 from training.cli import agent_scores, display, options, score_table

@@ -4,14 +4,8 @@ from dataclasses import asdict
 from typing import Any
 
 from baselines.mdp.limits import MAX_GAMMA
-from baselines.scoring.scorer import (
-    BEST_TIMETABLES,
-    HEURISTICS,
-    Row,
-    Scorer,
-    ranked,
-    scorer_for,
-)
+from baselines.scoring.rows import BEST_TIMETABLES, HEURISTICS, Row, ranked
+from baselines.scoring.scorer import Scorer, scorer_for
 from baselines.threads import one_blas_thread
 from training import wording
 from training.agents.recipes import ALGORITHMS
@@ -27,7 +21,7 @@ def scored_baselines(view: View) -> tuple[Scorer, list[Row]]:
         scorer = scorer_for(view)
     for warning in wording.model_warnings(scorer):
         display.warn(warning)
-    simulates = scorer.why_no_optimum is not None or scorer.reference == "floor"
+    simulates = not view.blind and scorer.optimum_by_state is None
     if simulates and _SLOW_GAMMA < view.model.gamma <= MAX_GAMMA:
         display.warn(
             f"some baselines must be simulated, and at a `gamma` above {_SLOW_GAMMA} their "
@@ -43,7 +37,7 @@ def as_json(scorer: Scorer, rows: list[Row]) -> dict[str, Any]:
         "model": asdict(scorer.model),
         "blind": scorer.view.blind,
         "overloaded": scorer.model.overloaded,
-        "reference": scorer.reference,
+        "reference": scorer.reference.name,
         "policies": [{**asdict(row), "exact": row.exact} for row in ranked(rows)],
     }
 
@@ -55,7 +49,7 @@ def as_csv(scorer: Scorer, rows: list[Row]) -> list[dict[str, Any]]:
             "name": row.name,
             "cost": row.cost,
             "gap": row.gap,
-            "reference": scorer.reference,
+            "reference": scorer.reference.name,
             **row.details(),
             "proven": row.proven if row.name in BEST_TIMETABLES else None,
         }
@@ -74,7 +68,7 @@ def print_ranking(scorer: Scorer, rows: list[Row], built_in: bool = True) -> Non
     """
     display.say(wording.describe_model(scorer.model, scorer.view.blind))
     display.print_table(
-        ("policy", "cost", f"gap to {scorer.reference}", "score", "what it is"),
+        ("policy", "cost", f"gap to {scorer.reference.name}", "score", "what it is"),
         [_cells(row) for row in ranked(rows)],
         text=(0, 3, 4),
     )
@@ -82,8 +76,8 @@ def print_ranking(scorer: Scorer, rows: list[Row], built_in: bool = True) -> Non
         "Cost is discounted waiting, so lower is better. An exact score is computed, not sampled, "
         "and is right to one part in a million."
     )
-    if scorer.reference == "floor":
-        display.say("The phase is hidden, so no policy need reach the floor, and none can beat it.")
+    if scorer.reference.kind.caution:
+        display.say(scorer.reference.kind.caution)
     if not all(row.exact for row in rows):
         display.say(
             f"An estimate is from {scorer.episodes} episodes, with the same arrivals for every "

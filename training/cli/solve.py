@@ -3,6 +3,7 @@
 from dataclasses import asdict
 
 from baselines.scoring.advice import Advice, advise
+from baselines.scoring.reference import kind_of
 from baselines.threads import one_blas_thread
 from training import wording
 from training.cli import display, options, rule_table, score_table
@@ -36,7 +37,7 @@ def solve(
         *_phase_advice(advice),
         _live_view_advice(advice),
     )
-    if scorer.reference == "optimal":
+    if scorer.optimum_by_state is not None:
         rules = advice.rules if advice.rule is None else [advice.rule]
         rule_table.print_rules(view.model, rules, advice.rule_leaves_out)
 
@@ -91,7 +92,7 @@ def _live_view_advice(advice: Advice) -> str:
     # A better way to do without the view would leave less for it to save.
     blind_is_best = advice.timetable.proven and advice.phase_saving is None
 
-    if advice.live_policy != "optimal":
+    if not kind_of(advice.live_policy).is_unbeatable:
         if low <= 0:
             return f"No simple rule with {view.lower()} clearly saves waiting{spread}."
         against = "" if blind_is_best else " That is against the best found without the view."

@@ -13,7 +13,7 @@ import gymnasium
 from gymnasium.vector import AutoresetMode
 
 from baselines.policies.checked import Policy, clipped
-from baselines.scoring.scorer import Row
+from baselines.scoring.rows import Row
 from training.agents.checkpoints import checkpoint_steps
 from training.extras import require
 from training.learners.envs import CountedEnv, CountedVectorEnv, spec_of

@@ -15,7 +15,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from baselines.mdp.optimum import Solution
-from baselines.scoring.scorer import BEST_TIMETABLES, Row, best_of, scorer_for
+from baselines.scoring.rows import BEST_TIMETABLES, Row, best_of
+from baselines.scoring.scorer import scorer_for
 from training import wording
 from training.plots import algorithm_colours, new_figure
 from training.runs.decision_map import DecisionMap
@@ -69,8 +70,7 @@ def decisions_figure(
 
 def _maps_figure(maps: list[tuple[Run, DecisionMap]], colours: Mapping[str, str]) -> Figure:
     view = maps[0][0].view
-    # With a hidden phase, the lengths alone do not say which choice is optimal.
-    optimum = None if view.hides_phase else scorer_for(view).solution
+    optimum = scorer_for(view).optimum_by_state
 
     # A run has a map for each position and phase. Those of the same situation go side by side.
     by_run = [[(run, each) for each in (first, *first.further)] for run, first in maps]

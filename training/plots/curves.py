@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
-from baselines.scoring.scorer import BEST_TIMETABLES, HEURISTICS, Row, best_of
+from baselines.scoring.rows import BEST_TIMETABLES, HEURISTICS, Row, best_of
 from training import wording
 from training.plots import algorithm_colours, new_figure
 from training.plots.gap_axis import HEURISTIC_LINE, TIMETABLE_LINE, scale_for_gaps

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 from baselines.dispatch.kinds.timetables import ClockBands
 from baselines.dispatch.rules import DispatchRule
-from baselines.dispatch.study import CLOCK_BANDS, OLDEST_FIRST, OPTIMAL
+from baselines.dispatch.study import CLOCK_BANDS, OLDEST_FIRST
 from baselines.dispatch.trial import WORTH_IT, Saving
-from baselines.scoring.scorer import BEST_TIMETABLES
+from baselines.scoring.reference import OPTIMAL
+from baselines.scoring.rows import BEST_TIMETABLES
 from training import wording
 from training.replay.given_rule import OWN, SAVED
 from training.replay.outcome import Outcome, band_hours

@@ -18,7 +18,8 @@ from typing import Any, Protocol, TypeVar
 from baselines.policies.checked import CheckedPolicy, NeedsSimulationError, Policy
 from baselines.policies.timetable import Timetable
 from baselines.scoring.losses import never_served
-from baselines.scoring.scorer import Row, scorer_for
+from baselines.scoring.rows import Row
+from baselines.scoring.scorer import scorer_for
 from baselines.threads import one_thread
 from training.agents.recipes import recipe_for
 from training.agents.trainer import checked_seed, train
@@ -91,7 +92,8 @@ class Job:
 
     def score(self, policy: Policy, quick: bool = False) -> Row:
         """Score a policy against this job's reference. `quick` is enough for a learning curve."""
-        return scorer_for(self.view).score(self.algo, policy, quick, self.reference)
+        scorer = scorer_for(self.view)
+        return scorer.score(self.algo, policy, quick, scorer.reference_named(self.reference))
 
 
 @dataclass(frozen=True)
@@ -129,9 +131,10 @@ def curve_left_on(policy: Policy, job: Job) -> list[CurvePoint]:
     except TypeError:  # the attribute is a user's own, with another meaning
         return []
     scorer = scorer_for(job.view)
-    if not curve or job.reference in (None, scorer.reference):
+    reference = scorer.reference_named(job.reference)
+    if not curve or reference is scorer.reference:
         return curve
-    usual_reference = job.score(scorer.policies[scorer.reference], quick=True)
+    usual_reference = scorer.baseline_row(scorer.reference.name, reference, quick=True)
     return [_rebased(point, usual_reference) for point in curve]
 
 
@@ -200,7 +203,7 @@ def _described(job: Job, learned: Learned, seconds: float) -> Run:
         model=job.view.model,
         blind=job.view.blind,
         recipe=job.recipe(),
-        reference=job.reference or scorer.reference,
+        reference=job.reference or scorer.reference.name,
         score=score,
         curve=curve,
         decisions=decisions,

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 from baselines.scoring.losses import Loss
-from baselines.scoring.scorer import Row
+from baselines.scoring.rows import Row
 from baselines.scoring.simulation import Interval
 from training.runs.decision_map import DecisionMap
 from training.runs.storage import Record, StoredModel

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from baselines import LongestQueue, explain
-from baselines.scoring.scorer import Row
+from baselines.scoring.rows import Row
 from training.plots import algorithm_colours, new_figure, svg
 from training.plots.agents import decisions_figure
 from training.plots.curves import median_band

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from baselines.scoring.scorer import Row
+from baselines.scoring.rows import Row
 from training import wording
 from training.benchmarking import statistics
 from training.benchmarking.caveats import older_runs

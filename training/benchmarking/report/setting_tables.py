@@ -4,7 +4,8 @@ from collections import defaultdict
 
 from baselines import paper
 from baselines.accuracy import FULL_EFFORT
-from baselines.scoring.scorer import Row
+from baselines.scoring.reference import kind_of
+from baselines.scoring.rows import Row
 from training import wording
 from training.benchmarking.report.result_table import ResultTable, gap_cell, reference_of
 from training.benchmarking.report.suite_tables import timetables_of
@@ -23,10 +24,8 @@ def what_a_gap_is(result: BenchmarkResult) -> str:
     words = [
         "A gap is how much more a run's final policy costs than the reference, so lower is better.",
     ]
-    if any(each.baselines.reference == "floor" for each in result.settings):
-        words.append(
-            "The floor is the optimum with the hidden phase shown, and may be out of reach."
-        )
+    cautions = {kind_of(each.baselines.reference).caution for each in result.settings}
+    words += sorted(filter(None, cautions))
     beatable = sorted({reference_of(each) for each in result.settings if _can_be_beaten(each)})
     if beatable:
         words.append(f"A gap to {' or '.join(beatable)} can be negative.")
@@ -37,7 +36,7 @@ def what_a_gap_is(result: BenchmarkResult) -> str:
 def _can_be_beaten(result: SettingResult) -> bool:
     """Whether a run could be cheaper than the setting's reference."""
     reference = result.baselines.reference
-    if not result.baselines.rows or reference in wording.OPTIMA:
+    if not result.baselines.rows or kind_of(reference).is_unbeatable:
         return False
     is_proven = any(row.proven for row in result.baselines.rows if row.name == reference)
     return not (result.has_true_gaps and is_proven)
@@ -198,7 +197,7 @@ def costliest_states(run: Run, setting: str) -> ResultTable:
 
 
 def _on_the_losses(run: Run) -> str:
-    if run.reference in wording.OPTIMA:
+    if kind_of(run.reference).is_unbeatable:
         optimum = run.score.cost / (1 + run.score.gap)
         listed = sum(loss.loss for loss in run.losses)
         share = listed / max(run.score.cost - optimum, listed)  # rounding must not pass 100%
@@ -212,7 +211,7 @@ def _on_the_losses(run: Run) -> str:
 
 
 def _why_no_losses(run: Run) -> str:
-    if run.reference in wording.OPTIMA and run.score.exact and run.score.gap < _NO_GAP:
+    if kind_of(run.reference).is_unbeatable and run.score.exact and run.score.gap < _NO_GAP:
         return "It loses next to nothing in any state."
     return (
         "This is not known. It takes an optimum, and an exact score of a policy that decides by "

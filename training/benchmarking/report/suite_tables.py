@@ -1,6 +1,6 @@
 """The tables that compare algorithms over the suite. Each lists the best first."""
 
-from baselines.scoring.scorer import Row
+from baselines.scoring.rows import Row
 from training import wording
 from training.benchmarking.caveats import older_runs
 from training.benchmarking.ranking import Ranking, share_passing, with_baselines

@@ -1,6 +1,6 @@
 import pytest
 
-from baselines.scoring.scorer import Row
+from baselines.scoring.rows import Row
 from training import BenchmarkResult, Failure, Setting, SettingResult
 from training.benchmarking.folder import Baselines
 from training.runs.run import CurvePoint, Run
