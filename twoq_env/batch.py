@@ -139,7 +139,10 @@ class EnvironmentBatch(ReadsOlderPickles):
         self._earliest_begin = int(self._began_at.min())
 
     def step(self, actions: ArrayLike) -> Floats:
-        """Run one period in every environment, and return the rewards."""
+        """Run one period in every environment, and return the rewards.
+
+        This repeats `Dynamics.period` in place and with a row for each queue, which is quicker.
+        """
         if not self.begun:
             raise interface.reset_needed()
         dynamics = self._dynamics

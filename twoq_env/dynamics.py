@@ -1,6 +1,11 @@
 """A model's rules: what an action does to the server, what a service leaves, and what arrives.
 
 Solving, scoring, simulating and replaying ask `Dynamics`, and not the model's optional fields.
+`Dynamics.period` is the one statement of a period. It and its parts are pure, and take the arrays
+of any library that follows the array API, such as JAX.
+
+Four places repeat it for speed, and tests/test_one_period.py holds them to it: `QueueEnv.step`,
+`EnvironmentBatch.step`, the solver's `Layout.after_action` and the replay loop.
 """
 
 from functools import cached_property
@@ -42,6 +47,7 @@ class Dynamics:
     """A model's rules, with every default filled in. Get it as `model.dynamics`.
 
     Attributes:
+        holding_costs: The cost of one customer waiting one period, by queue.
         setups: The periods of set-up, by queue.
         services: The periods of a service, by queue.
         timed: Whether the server's position and busy periods are part of the state.
@@ -64,6 +70,7 @@ class Dynamics:
     ) -> None:
         self.n_phases, n_queues = rates.shape
         self.rates = rates
+        self.holding_costs = holding_costs
         self.transitions: Floats = transitions / transitions.sum(axis=1, keepdims=True)
         self.capacity: float = capacity or np.inf
 
@@ -116,9 +123,47 @@ class Dynamics:
         # Rounding lets a load of exactly 1 be seen as such.
         return round(float(self.mean_rates @ self.services / self.capacity), 12)
 
+    def period(
+        self, state: State, action: Any, arrivals: Any, next_phase: Any = 0
+    ) -> tuple[State, Any]:
+        """Run one period: the service, its cost, and then the arrivals.
+
+        Args:
+            state: One state or a batch, whose counts are lengths.
+            action: The queue to serve, in each state.
+            arrivals: The period's arrivals, in the shape of the lengths.
+            next_phase: The phase at whose rates they were drawn.
+
+        Returns:
+            The next state, and the period's cost.
+        """
+        xp = _namespace(state.counts, action)
+        after, _ = self.serve(state, action)
+        waiting_cost = after.counts @ xp.asarray(self.holding_costs)
+        cost = waiting_cost + xp.asarray(self.arrival_costs)[state.phase]
+        return after._replace(counts=after.counts + arrivals, phase=next_phase), cost
+
+    def serve(self, state: State, action: Any) -> tuple[State, Any]:
+        """Return the state before the period's arrivals, and the queue served, or `NOBODY`."""
+        xp = _namespace(state.counts, action)
+        position, busy, served = self.advance_server(state.position, state.busy, action)
+        left = xp.where(self.is_served(served), self.left(state.counts), state.counts)
+        return State(left, position, busy, state.phase), served
+
+    def next_ages(self, ages: Any, served: Any) -> Any:
+        """Return the ages one period later. That of the queue served is 1 again."""
+        return _namespace(ages, served).where(self.is_served(served), 1, ages + 1)
+
+    def is_served(self, served: Any) -> Any:
+        """Turn the queue served into a flag for each queue, on a new last axis."""
+        xp = _namespace(served)
+        return xp.asarray(served)[..., None] == xp.arange(len(self.setups))
+
     def left(self, lengths: Any) -> Any:
         """Return what a service leaves of queues of these lengths."""
-        return lengths * 0 if self.empties else np.maximum(lengths - self.capacity, 0)
+        if self.empties:
+            return lengths * 0
+        return _namespace(lengths).maximum(lengths - self.capacity, 0)
 
     def advance_server(self, position: Any, busy: Any, action: Any) -> tuple[Any, Any, Any]:
         """Run the server for one period. The arguments are numbers, or arrays of them.
@@ -132,12 +177,13 @@ class Dynamics:
         """
         if not self.timed:
             return action, busy, action
+        xp = _namespace(position, busy, action)
         is_free = busy == 0
-        target = np.where(is_free, action, position)
-        setup = np.where(target == position, 0, self.setups[target])
-        service = self.services[target]
-        remaining = np.where(is_free, setup + service, busy)  # with this period
-        served = np.where(remaining == service, target, NOBODY)
+        target = xp.where(is_free, action, position)
+        setup = xp.where(target == position, 0, xp.asarray(self.setups)[target])
+        service = xp.asarray(self.services)[target]
+        remaining = xp.where(is_free, setup + service, busy)  # with this period
+        served = xp.where(remaining == service, target, NOBODY)
         return target, remaining - 1, served
 
     def action_masks(self, position: Any, busy: Any) -> Flags:
@@ -148,3 +194,11 @@ class Dynamics:
         is_free = np.asarray(busy)[..., None] == 0
         is_there = np.asarray(position)[..., None] == np.arange(len(self.setups))
         return np.asarray(is_free | is_there)
+
+
+def _namespace(*arrays: Any) -> Any:
+    """Return the library of these arrays. Any other goes before NumPy, whose arrays it can read."""
+    for array in arrays:
+        if not isinstance(array, np.ndarray | np.generic) and hasattr(array, "__array_namespace__"):
+            return array.__array_namespace__()
+    return np

@@ -1,4 +1,7 @@
-"""The single environment. It uses plain lists, which beat NumPy on so few numbers."""
+"""The single environment.
+
+Its step repeats `Dynamics.period` on plain lists, which beat NumPy on so few numbers.
+"""
 
 import operator
 from collections.abc import Iterator, Sequence

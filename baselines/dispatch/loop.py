@@ -36,6 +36,8 @@ REMEMBERED_STATES = 200_000  # some 20 MB of answers
 def run(model: QueueModel, arrivals: Ints, ask: Ask) -> Ints:
     """Run the server on these arrivals, and ask for a queue whenever it is free.
 
+    For speed, this repeats `Dynamics.period` on Python integers, and leaps over the busy periods.
+
     Args:
         model: Gives the capacity, and the set-up and service times.
         arrivals: Shape (periods, queues).

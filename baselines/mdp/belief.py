@@ -94,9 +94,7 @@ class Belief:
                 beliefs[begins.astype(np.bool_)] = in_phase_0
 
         actions = np.where(seen.busy, seen.position, self._best_on_average(seen, beliefs))
-        _, _, served = dynamics.advance_server(seen.position, seen.busy, actions)
-        is_served = served[:, None] == np.arange(self.view.model.n_queues)
-        left = np.where(is_served, dynamics.left(seen.counts), seen.counts)
+        left = dynamics.serve(seen, actions)[0].counts
         return actions.reshape(batch_shape), (beliefs, left)
 
     def _best_on_average(self, seen: State, beliefs: Floats) -> Ints:

@@ -109,6 +109,8 @@ class Layout:
     ) -> tuple[NDArray[np.intp], Any]:
         """Where a free server's action leads, u(s, a), and the action's own cost, k(s, a).
 
+        This repeats `Dynamics.serve` on the numbers of the states, and leaps over the busy periods.
+
         A set-up's table may lack the queue that it is for. Those who are in that queue already
         still wait out the set-up, and that wait is the action's cost.
 

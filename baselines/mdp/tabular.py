@@ -91,14 +91,11 @@ def tabular(model: QueueModel, limits: Iterable[int]) -> TabularMDP:
     costs = np.empty((len(server), model.n_queues))
     transitions = []
     for action in range(model.n_queues):
-        moved, busy, served = dynamics.advance_server(
-            position, state.busy, np.full(len(server), action)
-        )
-        is_served = served[:, None] == np.arange(model.n_queues)
-        left = np.where(is_served, dynamics.left(state.counts), state.counts)
-        costs[:, action] = left @ model.unit_costs + dynamics.arrival_costs[phase]
-        rows = period[np.ravel_multi_index((phase, *left.astype(np.intp).T), shape[1:])]
-        next_server = first_server[moved] + busy if dynamics.timed else server
+        # The arrivals are left to the matrix.
+        after, costs[:, action] = dynamics.period(state, np.full(len(server), action), arrivals=0)
+        left = after.counts.astype(np.intp)
+        rows = period[np.ravel_multi_index((phase, *left.T), shape[1:])]
+        next_server = first_server[after.position] + after.busy if dynamics.timed else server
         transitions.append(_with_server(rows, next_server))
 
     start = np.zeros(len(server))  # the server is free at queue 0, in phase 0: the first states

@@ -160,7 +160,7 @@ class Values:
         periods_until_free = busy + 1
         # Until that queue's customers leave. It is below 0 if they have left already.
         wait = periods_until_free - dynamics.services[queue]
-        is_served = (queue[:, None] == np.arange(model.n_queues)) & (wait >= 0)[:, None]
+        is_served = dynamics.is_served(queue) & (wait >= 0)[:, None]
         excess_after_service = dynamics.left(state.counts) - dynamics.left(near)
         staying = np.where(is_served, excess_after_service, excess)  # (states, queues)
         leaving = excess - staying

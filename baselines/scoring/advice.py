@@ -134,9 +134,8 @@ class ByPhase:
             expected = state + model.dynamics.rates[seen.phase]
 
         actions = self._rule.predict(self.view.observe(seen._replace(counts=expected)))[0]
-        served = model.dynamics.advance_server(seen.position, seen.busy, actions)[2]
-        is_served = served[:, None] == np.arange(model.n_queues)
-        return actions, np.where(is_served, model.dynamics.left(expected), expected)
+        after, _ = model.dynamics.serve(seen._replace(counts=expected), actions)
+        return actions, after.counts
 
 
 def _shows_random_phase(view: View) -> bool:

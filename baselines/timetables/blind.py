@@ -84,7 +84,7 @@ def induced_timetable(checked: CheckedPolicy, effort: Effort) -> InducedTimetabl
 
         position, busy, served = dynamics.advance_server(state.position, state.busy, actions[-1])
         phase = int(dynamics.transitions[state.phase].argmax())
-        state = State(_aged(state.counts, served), position, busy, phase)
+        state = State(dynamics.next_ages(state.counts, served), position, busy, phase)
 
     checked.refuse_sampling(np.concatenate(observations))
     if cycle_start is None:
@@ -138,7 +138,8 @@ def _branching_cost(checked: CheckedPolicy, effort: Effort) -> Evaluation:
             state.position[parents], state.busy[parents], actions
         )
         position = position * model.dynamics.timed  # otherwise it is no part of the state
-        branches = np.column_stack([_aged(state.counts[parents], served), position, busy])
+        ages = model.dynamics.next_ages(state.counts[parents], served)
+        branches = np.column_stack([ages, position, busy])
 
         # One child for each branch and next phase.
         onward = phase_moves[state.phase[parents]].tocoo()
@@ -158,12 +159,6 @@ def _branching_cost(checked: CheckedPolicy, effort: Effort) -> Evaluation:
 
 def _periods_followed(model: QueueModel, effort: Effort) -> int:
     return accuracy.horizon(model, _HORIZON_SHARE * effort.tolerance)
-
-
-def _aged(ages: Floats | Ints, served: int | Ints) -> np.ndarray:
-    """The ages by (situation, queue) one period later. That of a served queue is 1 again."""
-    is_served = np.expand_dims(served, -1) == np.arange(ages.shape[-1])
-    return np.where(is_served, 1, ages + 1)
 
 
 def _matrix(chances: Floats, new: Ints, old: Ints, n_old: int) -> sparse.csr_array:

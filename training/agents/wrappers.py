@@ -78,11 +78,8 @@ class ArrivalControlVariate(VecEnvWrapper):
 
     def step_async(self, actions: np.ndarray) -> None:
         """Note who will be left in the queues once these actions are carried out."""
-        dynamics = self._view.model.dynamics
-        state = self._view.read(self._observations)
-        _, _, served = dynamics.advance_server(state.position, state.busy, actions)
-        is_served = served[:, None] == np.arange(self._view.model.n_queues)
-        self._left = np.where(is_served, dynamics.left(state.counts), state.counts)
+        after, _ = self._view.model.dynamics.serve(self._view.read(self._observations), actions)
+        self._left = after.counts
         self.venv.step_async(actions)
 
     def step_wait(self) -> VecEnvStepReturn:
