@@ -4,11 +4,11 @@ import logging
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from baselines.accuracy import negligible_mass
 from baselines.mdp.optimum import Solution, solve
+from baselines.policies.recurrent import Memory, RecurrentPolicy
 from twoq_env.dynamics import State
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel
@@ -21,7 +21,7 @@ _LEAST_RATE = 1e-100
 _LEAST_CHANCE = 1e-300
 
 
-class Belief:
+class Belief(RecurrentPolicy):
     """A policy for hidden phases, which infers the phase from the arrivals.
 
     It keeps each phase's probability by Bayes' rule, and takes the action whose optimal Q-value is
@@ -60,42 +60,26 @@ class Belief:
             state["_floor"] = solve(model, tolerance=float(f"{tolerance:.6g}")).policy
         self.__dict__.update(state)
 
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: tuple[Floats, Floats] | None = None,
-        episode_start: ArrayLike | None = None,
-        deterministic: bool = True,
-    ) -> tuple[Ints, tuple[Floats, Floats]]:
-        """Chooses as a recurrent Stable-Baselines3 agent does.
+    def reset(self, observations: Floats) -> Memory:
+        """Return the memory: each phase's probability, and the lengths last known."""
+        seen = self.view.read(observations)
+        beliefs = np.zeros((len(observations), self.view.model.dynamics.n_phases))
+        beliefs[:, 0] = 1
+        return beliefs, seen.counts
 
-        Args:
-            observation: One observation, or a batch with one for each environment.
-            state: The memory that the last call returned, or None at the start.
-            episode_start: For each environment, whether a new episode has just begun.
-            deterministic: Ignored, as the policy is never random.
+    def update(self, memory: Memory, observations: Floats) -> Memory:
+        """Apply Bayes' rule to the arrivals, which are whatever the last action did not leave."""
+        beliefs, left = memory
+        lengths = self.view.read(observations).counts
+        return self._updated(beliefs, arrivals=lengths - left), lengths
 
-        Returns:
-            The actions, and the memory to pass back: each phase's probability, and the lengths
-            that these actions leave.
-        """
-        dynamics = self.view.model.dynamics
-        batch_shape = self.view.read(observation).counts.shape[:-1]
-        seen = self.view.read(np.reshape(observation, (-1, self.view.width)))
-
-        in_phase_0 = np.arange(dynamics.n_phases) == 0
-        if state is None:
-            beliefs = np.tile(in_phase_0, (len(seen.counts), 1)).astype(np.float64)
-        else:
-            last_beliefs, last_left = state
-            beliefs = self._updated(last_beliefs, arrivals=seen.counts - last_left)
-            if episode_start is not None:
-                begins = np.broadcast_to(np.ravel(episode_start), len(beliefs))
-                beliefs[begins.astype(np.bool_)] = in_phase_0
-
+    def act(self, memory: Memory, observations: Floats) -> tuple[Ints, Memory]:
+        """Take the action that is best on average, and remember the lengths that it leaves."""
+        beliefs, _ = memory
+        seen = self.view.read(observations)
         actions = np.where(seen.busy, seen.position, self._best_on_average(seen, beliefs))
-        left = dynamics.serve(seen, actions)[0].counts
-        return actions.reshape(batch_shape), (beliefs, left)
+        after, _ = self.view.model.dynamics.serve(seen, actions)
+        return actions, (beliefs, after.counts)
 
     def _best_on_average(self, seen: State, beliefs: Floats) -> Ints:
         """By environment, a free server's action with the least Σ belief(phase) · Q(phase)."""

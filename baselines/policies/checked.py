@@ -17,7 +17,7 @@ from baselines.agents.notes import say_once
 from baselines.policies import batch_dependence, hidden_memory
 from baselines.policies.batch_dependence import BatchDependenceError
 from baselines.policies.hidden_memory import HiddenMemoryError
-from baselines.policies.timetable import Timetable
+from baselines.policies.timetable import Timetable, TimetableOnView
 from twoq_env.errors import InputError
 from twoq_env.types import Flags, Floats, Ints, Observations
 from twoq_env.view import View
@@ -64,6 +64,8 @@ Policy = Predictor | Callable[[Observations], ArrayLike]
 class CheckedPolicy:
     """Asks a policy about batches of observations, and checks each answer.
 
+    It holds the memory of a policy that has one, from its making or a `reset` on.
+
     Exact scoring calls `at` and `refuse_sampling`. A simulation calls `in_episode` in each
     period, and `check_episodes` at the end.
 
@@ -82,6 +84,8 @@ class CheckedPolicy:
                 "a policy is an object with a predict method, such as solve(model).policy, "
                 f"or a function of a batch of observations; got {policy!r}"
             )
+        if isinstance(policy, Timetable):
+            policy = TimetableOnView(policy, view)
         own_view = getattr(policy, "view", None)
         if isinstance(own_view, View):
             _check_columns(own_view, view)

@@ -9,20 +9,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from baselines.accuracy import FULL_EFFORT
+from baselines.policies.recurrent import Memory, RecurrentPolicy
 from twoq_env.checks import MAX_COUNT, whole_number
 from twoq_env.dynamics import NOBODY
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel
 from twoq_env.types import Flags, Ints
+from twoq_env.view import View
 
 _NO_SERVER = 0  # in place of the number of queues, for observations that show no server
 
 
 @dataclass(frozen=True, init=False, eq=False)
-class Timetable:
+class Timetable(RecurrentPolicy):
     """Serves the queues in `lead_in` once, then those in `cycle` for ever.
 
     A timetable lists services, not periods, so it moves on only when the server is free.
+    While the observation shows a busy server, its `predict` repeats the last order. Only a first
+    service of queue 0 can be too early to tell, and the server then ignores one other order.
 
     Args:
         cycle: The queues to serve again and again, counted from 0.
@@ -109,43 +113,25 @@ class Timetable:
         cycle_start = ordered[len(once)]
         return served[:cycle_start], served[cycle_start:]
 
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: tuple[np.ndarray, ...] | None = None,
-        episode_start: ArrayLike | None = None,
-        deterministic: bool = True,
-    ) -> tuple[Ints, tuple[np.ndarray, ...]]:
-        """Give the next service, as a recurrent Stable-Baselines3 policy would.
+    def reset(self, observations: np.ndarray) -> Memory:
+        """Return the memory: the service that is due, the queues if known, and what it last saw."""
+        n_envs = len(observations)
+        return np.zeros(n_envs, np.int64), np.full(n_envs, _NO_SERVER), observations
 
-        While the observation shows a busy server, it repeats its last order. Only a first service
-        of queue 0 can be too early to tell, and the server then ignores one other order.
+    def update(self, memory: Memory, observations: np.ndarray) -> Memory:
+        """Stay with the last service while the server is busy."""
+        # The states of earlier releases have only the first one or two parts.
+        missing = self.reset(np.zeros_like(observations))[len(memory) :]
+        orders_given, n_queues, last_seen = (np.atleast_1d(part) for part in (*memory, *missing))
+        carried_out, n_queues, busy = self._find_server(
+            observations, last_seen, orders_given, n_queues
+        )
+        return carried_out - busy, n_queues, observations
 
-        Args:
-            observation: One observation, or a batch of them.
-            state: What the last call returned. None begins the timetable.
-            episode_start: For each environment, whether to begin the timetable again.
-            deterministic: Is ignored, since a timetable never samples.
-
-        Returns:
-            The actions, and the state to pass to the next call.
-        """
-        seen = np.atleast_1d(np.asarray(observation))
-        orders_given = np.zeros(seen.shape[:-1], np.int64)
-        n_queues = np.full(seen.shape[:-1], _NO_SERVER)
-        begins = np.full(seen.shape[:-1], state is None)
-        if episode_start is not None:
-            begins |= np.reshape(episode_start, begins.shape).astype(np.bool_)
-        # The states of earlier releases have only the first one or two of these parts.
-        parts = [orders_given, n_queues, np.zeros_like(seen)]
-        parts[: len(state or ())] = state or ()
-        orders_given, n_queues, last_seen = parts
-        orders_given = np.where(begins, 0, orders_given)
-        n_queues = np.where(begins, _NO_SERVER, n_queues)
-
-        orders_given, n_queues, busy = self._find_server(seen, last_seen, orders_given, n_queues)
-        service = orders_given - busy
-        return self.actions(service), (service + 1, n_queues, seen.copy())
+    def act(self, memory: Memory, observations: np.ndarray) -> tuple[Ints, Memory]:
+        """Order the service that is due."""
+        service, n_queues, _ = memory
+        return self.actions(service), (service + 1, n_queues, observations.copy())
 
     def describe(self, names: Sequence[str] | None = None) -> str:
         """Write the timetable briefly, for the cell of a table.
@@ -206,6 +192,26 @@ def _shows_position(seen: np.ndarray, n_queues: int, position: Ints | int) -> Fl
     """Whether the columns after so many lengths hold this position, one-hot."""
     columns = seen[..., n_queues : 2 * n_queues]
     return np.asarray((columns == np.eye(n_queues)[position]).all(axis=-1))
+
+
+class TimetableOnView(RecurrentPolicy):
+    """A timetable that is told which columns show the server, and so need not find them."""
+
+    def __init__(self, timetable: Timetable, view: View) -> None:
+        check_fits(timetable, view.model)
+        self.view = view
+        self._timetable = timetable
+
+    def reset(self, observations: np.ndarray) -> Memory:
+        """Return the memory: how many services have been begun."""
+        return (np.zeros(len(observations), np.int64),)
+
+    def act(self, memory: Memory, observations: np.ndarray) -> tuple[Ints, Memory]:
+        """Order the next service, which counts as begun if the server is free."""
+        (begun,) = memory
+        column = self.view.busy_column
+        is_free = True if column is None else observations[:, column] == 0
+        return self._timetable.actions(begun), (begun + is_free,)
 
 
 def round_robin(model: QueueModel) -> Timetable:

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from baselines import accuracy
 from baselines.policies.heuristics import RULES, SetupIndex
+from baselines.policies.recurrent import Memory, RecurrentPolicy
 from baselines.policies.rule import Rule
 from baselines.scoring.rows import BEST_TIMETABLES, HEURISTICS, Row
 from baselines.scoring.rule_table import SwitchingRule, left_out, switching_rules
@@ -111,31 +111,29 @@ def advise(scorer: Scorer) -> Advice:
     )
 
 
-class ByPhase:
+class ByPhase(RecurrentPolicy):
     """Follows a rule without seeing the queues, from the lengths that the phases let it expect."""
 
     def __init__(self, rule: Rule) -> None:
         self.view = rule.view
         self._rule = rule
 
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: Floats | None = None,
-        episode_start: object = None,
-        deterministic: bool = True,
-    ) -> tuple[Ints, Floats]:
-        """Choose for a batch of episodes that began together. `state` is what the last left."""
-        model = self.view.model
-        seen = self.view.read(observation)
-        if state is None:
-            expected = np.broadcast_to(accuracy.mean_start(model), seen.counts.shape)
-        else:
-            expected = state + model.dynamics.rates[seen.phase]
+    def reset(self, observations: Floats) -> Memory:
+        """Return the memory: the lengths that it expects."""
+        return (np.tile(accuracy.mean_start(self.view.model), (len(observations), 1)),)
 
-        actions = self._rule.predict(self.view.observe(seen._replace(counts=expected)))[0]
-        after, _ = model.dynamics.serve(seen._replace(counts=expected), actions)
-        return actions, after.counts
+    def update(self, memory: Memory, observations: Floats) -> Memory:
+        """Add the mean arrivals of the phase that is shown."""
+        (left,) = memory
+        return (left + self.view.model.dynamics.rates[self.view.read(observations).phase],)
+
+    def act(self, memory: Memory, observations: Floats) -> tuple[Ints, Memory]:
+        """Ask the rule about the lengths that it expects."""
+        (expected,) = memory
+        supposed = self.view.read(observations)._replace(counts=expected)
+        actions, _ = self._rule.predict(self.view.observe(supposed))
+        after, _ = self.view.model.dynamics.serve(supposed, actions)
+        return actions, (after.counts,)
 
 
 def _shows_random_phase(view: View) -> bool:

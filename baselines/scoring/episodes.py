@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from baselines.policies.checked import CheckedPolicy, Policy, as_actions
-from baselines.policies.timetable import Timetable, check_fits
 from twoq_env.batch import EnvironmentBatch
 from twoq_env.dynamics import State
 from twoq_env.model import QueueModel
@@ -34,11 +33,7 @@ class Episodes:
         seed: np.random.SeedSequence,
         world: QueueModel | None = None,
     ) -> None:
-        if isinstance(policy, Timetable):
-            check_fits(policy, view.model)
-        self._policy = policy
         self._checked = CheckedPolicy(policy, view)
-        self._services_begun = np.zeros(count, dtype=np.int64)
         # A random policy has its own stream, so that it cannot disturb the arrivals.
         arrivals_seed, choices_seed = seed.spawn(2)
         self._choices = np.random.default_rng(choices_seed)
@@ -58,10 +53,6 @@ class Episodes:
 
     def choose(self) -> Ints:
         """The policy's action in each episode."""
-        if isinstance(self._policy, Timetable):
-            actions = self._policy.actions(self._services_begun)
-            self._services_begun += self.state.busy == 0
-            return actions
         decisions = self._checked.in_episode(self._environments.observe())
         return as_actions(decisions, self._choices)
 

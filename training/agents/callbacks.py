@@ -1,9 +1,9 @@
 """Callbacks that follow the recipe's schedules, record the learning curve and show progress."""
 
 import logging
+from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 
@@ -13,10 +13,9 @@ from training.agents.checkpoints import checkpoint_steps
 from training.agents.isolation import generators_kept
 from training.agents.recipes import Recipe
 from training.agents.wrappers import ScaledRewards, StaggeredEpisodes
-from twoq_env.types import Ints, Observations, Progress
+from twoq_env.types import Progress
 from twoq_env.view import View
 
-_SCORED_AT_ONCE = 2048  # few enough observations to stay in the processor's cache
 _ANCHOR_SHARE = 0.3  # settles the values in a few rollouts, and does not overshoot
 
 
@@ -109,16 +108,14 @@ class LearningCurve(BaseCallback):
             self._score()
 
     def _score(self) -> None:
-        row = scorer_for(self._view).score("agent", self._greedy_actions, quick=True)
+        # Its network takes raw observations, so the scorer need not look at its wrappers.
+        agent = SimpleNamespace(predict=self.model.predict)
+        row = scorer_for(self._view).score("agent", agent, quick=True)
         self._last_row = row
         steps = self.num_timesteps
         self.points.append({"steps": steps, "gap": row.gap, "gap_interval": row.gap_interval})
         self.logger.record("eval/exact_gap" if row.gap_interval is None else "eval/gap", row.gap)
         self.logger.dump(steps)
-
-    def _greedy_actions(self, observations: Observations) -> Ints:
-        parts = np.split(observations, range(_SCORED_AT_ONCE, len(observations), _SCORED_AT_ONCE))
-        return np.concatenate([self.model.predict(part, deterministic=True)[0] for part in parts])
 
 
 class ProgressReports(BaseCallback):
