@@ -3,22 +3,37 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # Every page is read afresh, so that a link to a heading that was just renamed fails too.
 BUILD_SITE := $(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --keep-going docs build/docs
+# A worker that runs out of tests takes some of the other's, so that both end together.
+PYTEST_OPTIONS := -q -n 2 --dist worksteal
 
-.PHONY: demo quick test lowest bench docs pictures examples
+.PHONY: demo quick test all-tests logged-lint lint lowest newest bench docs pictures examples
 
 demo: .venv/has-train
 	$(BIN)/twoq compare
 
 quick: .venv/has-dev
-	$(BIN)/pytest -q -n 2 -m "not slow"
+	$(BIN)/pytest $(PYTEST_OPTIONS) -m "not slow"
+
+# The linters run beside pytest. Their output is held back, so that the two do not mix.
+LINT_LOG := build/lint.log
 
 test: .venv/has-dev
+	@mkdir -p build
+	@$(MAKE) --no-print-directory --jobs 2 --keep-going all-tests logged-lint; \
+		status=$$?; cat $(LINT_LOG); exit $$status
+
+all-tests: .venv/has-dev
+	$(BIN)/pytest $(PYTEST_OPTIONS)
+
+logged-lint:
+	@$(MAKE) --no-print-directory lint > $(LINT_LOG) 2>&1
+
+lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BUILD_SITE)
-	$(BIN)/pytest -q -n 2
 
 docs: .venv/has-docs
 	$(BUILD_SITE)
@@ -42,7 +57,16 @@ lowest: .venv/has-dev
 	$(LOWEST)/bin/python -m pip install --quiet --constraint constraints.txt --no-deps torch
 	$(BIN)/uv pip install --quiet --python $(LOWEST) --constraint constraints.txt \
 		--resolution lowest-direct --editable ".[dev]"
-	$(LOWEST)/bin/pytest -q -n 2 -m "not slow" -W ignore::DeprecationWarning
+	$(LOWEST)/bin/pytest $(PYTEST_OPTIONS) -m "not slow" -W ignore::DeprecationWarning
+
+# The quick tests on another Python, as in `make newest PYTHON=python3.14`, with the newest version
+# of each dependency. That includes PyTorch, since the one in constraints.txt may predate the Python.
+NEWEST := build/newest-venv
+
+newest: .venv/has-dev
+	$(PYTHON) -m venv --clear $(NEWEST)
+	$(BIN)/uv pip install --quiet --python $(NEWEST) --editable ".[dev]"
+	$(NEWEST)/bin/pytest $(PYTEST_OPTIONS) -m "not slow"
 
 # Other libraries hold back packages that we use, such as pandas, so they get their own venv.
 OTHERS := build/examples-venv
