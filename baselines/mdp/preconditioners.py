@@ -138,7 +138,9 @@ class ByPhase(Aggregation):
         # Between the groups, P is the moves of the phase and then the mean decision.
         by_table = [mdp.arrivals(table.periods) for table in tables]
         moves = [arrivals.discount * arrivals.phase_moves for arrivals in by_table]
-        phase_moves = sparse.block_diag([[[0.0]], *moves])
+        blocks = [np.zeros((1, 1)), *moves]
+        # Given only dense blocks, SciPy warns that the type of its result will change.
+        phase_moves = sparse.block_diag([sparse.coo_array(block) for block in blocks])
         states = np.arange(mdp.layout.size)
         arrived_shares = self._as_shares(mdp.advance(self._shares))
         group_to_states = sparse.csr_array((arrived_shares, (self._groups, states)))

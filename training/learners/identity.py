@@ -10,7 +10,7 @@ import functools
 import hashlib
 import inspect
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from types import FunctionType, MethodType, ModuleType
 from typing import Any, Literal, NamedTuple
@@ -21,6 +21,8 @@ from training.learners.user_code import UserCode, sources_of
 _PLAIN_TYPES = (bool, int, float, complex, str, type(None))
 _DIGEST_LENGTH = 16  # hex digits: 64 bits make a chance match negligible
 _PICKLE_PROTOCOL = 4
+# From 3.14, Python writes a function that evaluates annotations, and keeps it under these names.
+_ANNOTATION_FUNCTIONS = ("__annotate__", "__annotate_func__")
 
 
 class Identity(NamedTuple):
@@ -155,7 +157,7 @@ def _class_parts(kind: type) -> list[object]:
         return [_package_of(kind), kind.__qualname__]
     members = {
         name: member
-        for name, member in vars(kind).items()
+        for name, member in _without_annotation_functions(vars(kind)).items()
         if inspect.isfunction(member) or not name.startswith(("__", "_abc_"))  # Python's own
     }
     return [kind.__name__, kind.__bases__, source.class_text(kind), members]
@@ -185,6 +187,7 @@ def _object_parts(value: Any) -> list[object]:
     make, arguments, state, list_items, dict_items = (*reduced, None, None, None)[:5]
     if isinstance(state, dict):
         state = _without_caches(value, state)
+        state = _without_annotation_functions(state)  # `functools.update_wrapper` copies one
     return [make, arguments, state, list(list_items or ()), list(dict_items or ())]
 
 
@@ -195,6 +198,11 @@ def _without_caches(owner: object, state: dict[str, object]) -> dict[str, object
         for name, value in state.items()
         if not isinstance(getattr(type(owner), str(name), None), functools.cached_property)
     }
+
+
+def _without_annotation_functions(members: Mapping[str, object]) -> dict[str, object]:
+    """Leave out what has no source of its own. The annotations are in their owner's text."""
+    return {name: value for name, value in members.items() if name not in _ANNOTATION_FUNCTIONS}
 
 
 def _hashed(parts: Iterable[str]) -> str:

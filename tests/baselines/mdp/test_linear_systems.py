@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 
 from baselines.accuracy import FULL_EFFORT, poisson_windows
 from baselines.mdp import linear_systems
@@ -82,3 +82,17 @@ def test_grouping_by_length_is_exact_where_the_length_is_the_whole_state():
     values = np.random.default_rng(0).random(len(lengths)) * (lengths > 0) * (lengths < 900)
     recovered = ByLength(chain, 1)(values - chain.expect(values), transposed=False)
     np.testing.assert_allclose(recovered[lengths > 0], values[lengths > 0], atol=1e-9)
+
+
+def test_block_diag_gets_sparse_blocks_as_newer_scipy_asks(monkeypatch):
+    block_diag = sparse.block_diag
+    given = []
+
+    def recorded(blocks):
+        given.extend(blocks)
+        return block_diag(blocks)
+
+    monkeypatch.setattr(sparse, "block_diag", recorded)
+    ByPhase(chain_of(*SLOW_CHAINS["slow phases"][:3]))
+    assert given
+    assert all(isinstance(block, sparse.sparray) for block in given)

@@ -12,6 +12,7 @@ import subprocess
 import sys
 import threading
 import wave
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -169,6 +170,29 @@ def test_another_process_finds_the_same_digest(tmp_path):
 def test_what_cannot_be_read_is_named():
     assert with_value(threading.Lock()).unread == ("a value of type lock",)
     assert of_function(eval("lambda model, seed: 0")).unread == ("the source of <lambda>",)
+
+
+@pytest.mark.parametrize("name", ["__annotate__", "__annotate_func__"])
+def test_the_function_that_python_writes_for_annotations_is_no_code_of_the_learners(name):
+    """Python adds it from 3.14. A function with no source stands in for it on any version."""
+
+    class Options:
+        width = 8
+
+    decorated = Scaled(learn, 1)
+    before = with_value([Options, decorated])
+    for owner in (Options, decorated):
+        setattr(owner, name, eval("lambda format: {}"))
+    assert with_value([Options, decorated]) == before
+
+
+def test_annotated_code_is_read_whole():
+    class Options(NamedTuple):
+        width: int = 8
+
+    def annotated(width: int): ...
+
+    assert with_value([Options(), Scaled(annotated, 1)]).unread == ()
 
 
 def test_literal_arguments_are_part_of_a_learner_and_are_recorded(tmp_path):
