@@ -1,6 +1,7 @@
 """Callbacks that follow the recipe's schedules, record the learning curve and show progress."""
 
 import logging
+from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,34 +17,64 @@ from training.agents.wrappers import ScaledRewards, StaggeredEpisodes
 from twoq_env.types import Progress
 from twoq_env.view import View
 
-_ANCHOR_SHARE = 0.3  # settles the values in a few rollouts, and does not overshoot
+
+@dataclass(frozen=True)
+class TrainingRun:
+    """What an algorithm's callbacks steer: the recipe, and the wrappers of its environment."""
+
+    recipe: Recipe
+    episodes: StaggeredEpisodes
+    rewards: ScaledRewards
 
 
-class Schedules(BaseCallback):
-    """Before each rollout, sets whatever the recipe changes during a run."""
+class Steering(BaseCallback):
+    """The base of the callbacks that an algorithm's record lists."""
 
-    def __init__(self, recipe: Recipe, episodes: StaggeredEpisodes) -> None:
+    def __init__(self, run: TrainingRun) -> None:
         super().__init__()
-        self._recipe = recipe
-        self._episodes = episodes
-
-    def _on_rollout_start(self) -> None:
-        agent: Any = self.model
-        recipe = self._recipe
-        progress = agent.num_timesteps / recipe.steps
-        self._episodes.episode_periods = recipe.episode_periods.at(progress)
-        agent.gamma = recipe.gamma.at(progress)
-        if recipe.gae_lambda is not None:
-            agent.rollout_buffer.gamma = agent.gamma
-            agent.rollout_buffer.gae_lambda = recipe.gae_lambda.at(progress)
-        if recipe.exploration is not None:
-            agent.ent_coef = recipe.exploration.entropy_at(progress)
+        self.run = run
 
     def _on_step(self) -> bool:
         return True
 
 
-class AnchoredValues(BaseCallback):
+class Schedules(Steering):
+    """Before each rollout, sets the episodes' length and the discount."""
+
+    @property
+    def progress(self) -> float:
+        """The share of the run that is done."""
+        return self.model.num_timesteps / self.run.recipe.steps
+
+    def _on_rollout_start(self) -> None:
+        agent: Any = self.model
+        self.run.episodes.episode_periods = self.run.recipe.episode_periods.at(self.progress)
+        agent.gamma = self.run.recipe.gamma.at(self.progress)
+
+
+class ActorCriticSchedules(Schedules):
+    """Also sets the λ of the advantages, and the weight of the entropy."""
+
+    def _on_rollout_start(self) -> None:
+        super()._on_rollout_start()
+        agent: Any = self.model
+        recipe = self.run.recipe
+        assert recipe.gae_lambda is not None
+        assert recipe.exploration is not None
+        agent.rollout_buffer.gamma = agent.gamma
+        agent.rollout_buffer.gae_lambda = recipe.gae_lambda.at(self.progress)
+        agent.ent_coef = recipe.exploration.entropy_at(self.progress)
+
+
+class BalancedGradients(Steering):
+    """Has the policy scale its actor's gradient apart from its critic's, before each update."""
+
+    def _on_training_start(self) -> None:
+        policy: Any = self.model.policy
+        policy.optimizer.register_step_pre_hook(lambda *_: policy.balance_gradients())
+
+
+class AnchoredValues(Steering):
     """Keeps the agent's values near 0, by taking a share of their mean out of every reward.
 
     DQN learns the values of a greedy policy, which earns more than the exploring one on whose
@@ -52,18 +83,11 @@ class AnchoredValues(BaseCallback):
     (Abounadi, Bertsekas and Borkar, 2001).
     """
 
-    def __init__(self, rewards: ScaledRewards) -> None:
-        super().__init__()
-        self._rewards = rewards
-
     def _on_rollout_end(self) -> None:
         agent: Any = self.model
         with torch.no_grad():
             values = agent.policy.state_values(torch.from_numpy(self.locals["new_obs"]))
-        self._rewards.anchor = _ANCHOR_SHARE * float(values.mean())
-
-    def _on_step(self) -> bool:
-        return True
+        self.run.rewards.anchor = self.run.recipe.tuning.anchor_share * float(values.mean())
 
 
 class LearningCurve(BaseCallback):

@@ -5,6 +5,7 @@ agent computes the same function, on raw observations. Its values are in raw rew
 """
 
 from collections.abc import Iterable
+from pkgutil import resolve_name
 from typing import Any
 
 import torch
@@ -12,79 +13,70 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv
 
-from training.agents.learning import ALGORITHM_CLASSES, Trained
+from training.agents.learning import Trained
 from training.agents.network import Layer
 from training.agents.wrappers import ScaledRewards
 from twoq_env.view import View
 
-# These serve only a later `learn`, which may be on one environment or on many.
-_FURTHER_LEARNING: dict[str, dict[str, Any]] = {
-    "ppo": {"n_steps": 256, "batch_size": 256, "n_epochs": 2, "gae_lambda": 0.5},
-    "a2c": {"n_steps": 128, "gae_lambda": 0.5, "normalize_advantage": True, "use_rms_prop": False},
-    "dqn": {
-        "buffer_size": 100_000,
-        "learning_starts": 1000,
-        "batch_size": 256,
-        "train_freq": 16,
-        "exploration_initial_eps": 0.1,
-        "exploration_final_eps": 0.1,
-    },
-}
-# How far one update of a later `learn` may move a hidden unit. More would undo the training.
-_GENTLE_STEP = 1e-4
-# Like queues in like states tie exactly, and then rounding would choose between them. This much
-# in favour of the earlier queue settles it, and is far too little to change any other choice.
-_TIE_BREAK = 2e-4
 
-
-def as_ordinary_agent(algo: str, trained: Trained, view: View, venv: VecEnv) -> BaseAlgorithm:
+def as_ordinary_agent(trained: Trained, view: View, venv: VecEnv) -> BaseAlgorithm:
     """Return the same algorithm and policy, with no class of ours in it."""
-    shared: Any = trained.algorithm.policy
-    if algo == "dqn":
-        *hidden, last = shared.q_net.ordinary_layers()
-        layers = [*hidden, _in_raw_rewards(_with_tie_break(last), trained.rewards)]
-        agent = _untrained(algo, hidden, view, venv)
-        _fill(agent.q_net.q_net, layers)
-        _fill(agent.q_net_target.q_net, layers)
-    else:
-        (*actor, logits), (*critic, value) = shared.ordinary_networks()
-        agent = _untrained(algo, actor, view, venv)
-        _fill(agent.policy.mlp_extractor.policy_net, actor)
-        _fill(agent.policy.mlp_extractor.value_net, critic)
-        _fill([agent.policy.action_net], [_with_tie_break(logits)])
-        _fill([agent.policy.value_net], [_in_raw_rewards(value, trained.rewards)])
-
+    agent: BaseAlgorithm = resolve_name(trained.recipe.algorithm.export)(trained, view, venv)
     agent.set_logger(Logger(None, []))  # the default leaves a folder behind at each `learn`
     # This only resets the environment. A zip keeps those observations, which show they were raw.
     agent.learn(0)
     agent.num_timesteps = trained.algorithm.num_timesteps
-    ordinary: BaseAlgorithm = agent
-    return ordinary
+    return agent
 
 
-def _untrained(algo: str, hidden: list[Layer], view: View, venv: VecEnv) -> Any:
+def export_q_network(trained: Trained, view: View, venv: VecEnv) -> Any:
+    """Return an agent whose two dense Q-networks equal the trained one."""
+    shared: Any = trained.algorithm.policy
+    *hidden, last = shared.q_net.ordinary_layers()
+    q_values = _in_raw_rewards(_with_tie_break(last, trained), trained.rewards)
+    agent = _untrained(trained, view, venv, "MlpPolicy", _dense(hidden))
+    _fill(agent.q_net.q_net, [*hidden, q_values])
+    _fill(agent.q_net_target.q_net, [*hidden, q_values])
+    return agent
+
+
+def export_actor_critic(trained: Trained, view: View, venv: VecEnv) -> Any:
+    """Return an agent whose dense actor and critic equal the trained ones."""
+    shared: Any = trained.algorithm.policy
+    (*actor, logits), (*critic, value) = shared.ordinary_networks()
+    # Orthogonal weights are slow to draw for wide layers, and would be overwritten anyway.
+    agent = _untrained(trained, view, venv, "MlpPolicy", {**_dense(actor), "ortho_init": False})
+    _fill(agent.policy.mlp_extractor.policy_net, actor)
+    _fill(agent.policy.mlp_extractor.value_net, critic)
+    _fill([agent.policy.action_net], [_with_tie_break(logits, trained)])
+    _fill([agent.policy.value_net], [_in_raw_rewards(value, trained.rewards)])
+    return agent
+
+
+def _dense(hidden: list[Layer]) -> dict[str, Any]:
+    return {"net_arch": [len(layer.bias) for layer in hidden], "activation_fn": torch.nn.ReLU}
+
+
+def _untrained(
+    trained: Trained, view: View, venv: VecEnv, policy: str, policy_options: dict[str, Any]
+) -> Any:
     centres, scales = view.scaling()
-    policy_options: dict[str, Any] = {
-        "net_arch": [len(layer.bias) for layer in hidden],
-        "activation_fn": torch.nn.ReLU,
-    }
-    if algo != "dqn":
-        policy_options["ortho_init"] = False  # slow for wide layers, and overwritten anyway
-    return ALGORITHM_CLASSES[algo](
-        "MlpPolicy",
+    return resolve_name(trained.recipe.algorithm.library_class)(
+        policy,
         venv,
         gamma=view.model.gamma,
         # Adam moves each weight by about its rate, and raw observations multiply the effect.
-        learning_rate=_GENTLE_STEP / float((centres + scales).sum()),
+        learning_rate=trained.recipe.tuning.later_step / float((centres + scales).sum()),
         policy_kwargs=policy_options,
         device="cpu",
-        **_FURTHER_LEARNING[algo],
+        **trained.recipe.later_options,
     )
 
 
-def _with_tie_break(by_queue: Layer) -> Layer:
+def _with_tie_break(by_queue: Layer, trained: Trained) -> Layer:
     n_queues = len(by_queue.bias)
-    return Layer(by_queue.weight, by_queue.bias - _TIE_BREAK * torch.arange(n_queues) / n_queues)
+    handicaps = trained.recipe.tuning.tie_break * torch.arange(n_queues) / n_queues
+    return Layer(by_queue.weight, by_queue.bias - handicaps)
 
 
 def _in_raw_rewards(values: Layer, rewards: ScaledRewards) -> Layer:

@@ -7,40 +7,29 @@ callback. The library's `learn`, `collect_rollouts` and `train` do the rest.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pkgutil import resolve_name
 from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
-from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv
 
-from training.agents.callbacks import AnchoredValues, Schedules
-from training.agents.policies import SharedActorCriticPolicy, SharedDQNPolicy
+from training.agents.callbacks import TrainingRun
 from training.agents.recipes import Recipe
-from training.agents.rollout_buffer import BusyAwareRolloutBuffer
 from training.agents.vec_env import QueueVecEnv
 from training.agents.wrappers import ArrivalControlVariate, ScaledRewards, StaggeredEpisodes
 from twoq_env.view import View
 
-ALGORITHM_CLASSES: dict[str, type[PPO | DQN | A2C]] = {"ppo": PPO, "dqn": DQN, "a2c": A2C}
-
-# How often the library writes its values: in rollouts, but for DQN in episodes, which are many.
-_LOG_INTERVALS = {"ppo": 1, "a2c": 1, "dqn": 4}
-_ADAM_OPTIONS = {
-    "betas": (0.9, 0.99),  # a short memory, since a run has only about a thousand updates
-    "eps": 1e-12,  # far below the clipped gradients
-    "fused": True,  # one call for all parameters, which is quicker
-}
-
 
 @dataclass(frozen=True)
 class Trained:
-    """An algorithm that has learned, and the scaling of the rewards that it learned from."""
+    """An algorithm that has learned, its recipe, and the scaling of its rewards."""
 
     algorithm: BaseAlgorithm
+    recipe: Recipe
     rewards: ScaledRewards
 
 
@@ -72,7 +61,7 @@ def learn(
     control_variate = (
         ArrivalControlVariate(episodes, view) if sees_arrivals_of_known_rates else None
     )
-    rewards = ScaledRewards(control_variate or episodes, view.model)
+    rewards = ScaledRewards(control_variate or episodes, view.model, recipe.tuning)
 
     algorithm = _algorithm(view, recipe, rewards)
     algorithm.set_logger(logger)
@@ -80,38 +69,34 @@ def learn(
         control_variate.discounted_value = lambda observations: (
             algorithm.gamma * rewards.unit * algorithm.policy.state_values(observations)
         )
-    if isinstance(algorithm, A2C):  # unlike PPO, it can lose a queue in one update
-        policy: Any = algorithm.policy
-        policy.optimizer.register_step_pre_hook(lambda *_: policy.balance_gradients())
 
-    steering: list[BaseCallback] = [Schedules(recipe, episodes)]
-    if isinstance(algorithm, DQN):
-        steering.append(AnchoredValues(rewards))
-    algorithm.learn(recipe.steps, [*steering, *callbacks], _LOG_INTERVALS[recipe.algo])
-    return Trained(algorithm, rewards)
+    run = TrainingRun(recipe, episodes, rewards)
+    steering = [resolve_name(name)(run) for name in recipe.algorithm.callbacks]
+    algorithm.learn(recipe.steps, [*steering, *callbacks], recipe.algorithm.log_interval)
+    return Trained(algorithm, recipe, rewards)
 
 
 def _algorithm(view: View, recipe: Recipe, venv: VecEnv) -> Any:
+    record = recipe.algorithm
     options = dict(recipe.options)
-    policy_options = {
-        "view": view,
-        "width": recipe.width,
-        "optimizer_class": torch.optim.Adam,
-        "optimizer_kwargs": dict(_ADAM_OPTIONS),
+    if record.busy_buffer_class is not None and view.busy_column is not None:
+        options["rollout_buffer_class"] = resolve_name(record.busy_buffer_class)
+        options["rollout_buffer_kwargs"] = {"busy_column": view.busy_column}
+    adam_options = {
+        "betas": recipe.tuning.adam_betas,
+        "eps": recipe.tuning.adam_eps,
+        "fused": True,  # one call for all parameters, which is quicker
     }
-    policy_class: Any = SharedDQNPolicy
-    if recipe.exploration is not None:  # PPO or A2C
-        policy_class = SharedActorCriticPolicy
-        policy_options["barrier"] = recipe.exploration.barrier
-        if view.busy_column is not None:
-            options["rollout_buffer_class"] = BusyAwareRolloutBuffer
-            options["rollout_buffer_kwargs"] = {"busy_column": view.busy_column}
-
-    return ALGORITHM_CLASSES[recipe.algo](
-        policy_class,
+    return resolve_name(record.library_class)(
+        resolve_name(record.policy_class),
         venv,
         learning_rate=lambda remaining: recipe.learning_rate_at(1 - remaining),
-        policy_kwargs=policy_options,
+        policy_kwargs={
+            "view": view,
+            "recipe": recipe,
+            "optimizer_class": torch.optim.Adam,
+            "optimizer_kwargs": adam_options,
+        },
         device="cpu",
         **options,
     )

@@ -6,12 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from training.agents.features import feature_map
+from training.agents.tuning import Gains
 from twoq_env.view import View
-
-# The size of the second layer's first weights. The queue's own part gets He's √2, which keeps the
-# size of a ReLU's input. The mean over the queues starts as a small correction.
-_OWN_GAIN = 1.4
-_MEAN_GAIN = 0.3
 
 
 class Layer(NamedTuple):
@@ -32,12 +28,15 @@ class SharedNetwork(nn.Module):
         width: The units of each hidden layer, for each queue.
         n_outputs: The outputs for each queue.
         output_gain: The size of the outputs before any learning.
+        gains: The size of the other first weights.
     """
 
     slopes: Tensor
     offsets: Tensor
 
-    def __init__(self, view: View, width: int, n_outputs: int, output_gain: float) -> None:
+    def __init__(
+        self, view: View, width: int, n_outputs: int, output_gain: float, gains: Gains
+    ) -> None:
         super().__init__()
         features = torch.tensor(feature_map(view), dtype=torch.float32)
         n_features, self.n_queues, _ = features.shape
@@ -46,8 +45,8 @@ class SharedNetwork(nn.Module):
         self.register_buffer("offsets", rows[:, -1:].clone())
 
         self.first = _random_weights(width, n_features, gain=1)
-        self.own = _random_weights(width, width, _OWN_GAIN)
-        self.mean = _random_weights(width, width, _MEAN_GAIN)
+        self.own = _random_weights(width, width, gains.own)
+        self.mean = _random_weights(width, width, gains.mean)
         self.bias = nn.Parameter(torch.zeros(width, 1))
         self.last = _random_weights(n_outputs, width, output_gain)
         self.last_bias = nn.Parameter(torch.zeros(n_outputs, 1))

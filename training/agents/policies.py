@@ -13,11 +13,8 @@ from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import Tensor, nn
 
 from training.agents.network import Layer, SharedNetwork
+from training.agents.recipes import Recipe
 from twoq_env.view import View
-
-# The size of the first outputs. Tiny logits make the first policy uniform.
-_LOGIT_GAIN = 0.01
-_VALUE_GAIN = 0.1
 
 
 class SharedActorCriticPolicy(ActorCriticPolicy):
@@ -29,14 +26,14 @@ class SharedActorCriticPolicy(ActorCriticPolicy):
 
     Args:
         view: What the agent observes.
-        width: The units of each hidden layer, for each queue.
-        barrier: The weight of the log barrier, where the entropy's is 1.
+        recipe: Gives the size of the network, and the weight of the barrier.
     """
 
-    def __init__(self, *args: Any, view: View, width: int, barrier: float, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, view: View, recipe: Recipe, **kwargs: Any) -> None:
         self.view = view
-        self.width = width
-        self.barrier = barrier
+        self.recipe = recipe
+        assert recipe.exploration is not None
+        self.barrier = recipe.exploration.barrier
         kwargs["ortho_init"] = False  # the shared network sets its own first weights
         super().__init__(*args, **kwargs)
         # The shared networks give logits and values themselves, so the usual heads are not used.
@@ -45,7 +42,7 @@ class SharedActorCriticPolicy(ActorCriticPolicy):
 
     def _build_mlp_extractor(self) -> None:
         """Build the networks, in the hook that Stable-Baselines3 documents for custom ones."""
-        self.networks = ActorAndCritic(self.view, self.width)
+        self.networks = ActorAndCritic(self.view, self.recipe)
         self.mlp_extractor = self.networks  # type: ignore[assignment]
 
     def evaluate_actions(self, obs: PyTorchObs, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -83,11 +80,12 @@ class SharedActorCriticPolicy(ActorCriticPolicy):
 class ActorAndCritic(nn.Module):
     """The actor gives each queue its logit, and the critic sums a value over the queues."""
 
-    def __init__(self, view: View, width: int) -> None:
+    def __init__(self, view: View, recipe: Recipe) -> None:
         super().__init__()
         self.view = view
-        self.actor = SharedNetwork(view, width, 1, _LOGIT_GAIN)
-        self.critic = SharedNetwork(view, width, 1, _VALUE_GAIN)
+        gains = recipe.tuning.gains
+        self.actor = SharedNetwork(view, recipe.width, 1, gains.logits, gains)
+        self.critic = SharedNetwork(view, recipe.width, 1, gains.values, gains)
         # Stable-Baselines3 reads the sizes of the two outputs from these names.
         self.latent_dim_pi = view.model.n_queues
         self.latent_dim_vf = 1
@@ -112,19 +110,19 @@ class SharedDQNPolicy(DQNPolicy):
 
     Args:
         view: What the agent observes.
-        width: The units of each hidden layer, for each queue.
+        recipe: Gives the size of the network.
     """
 
     q_net: "DuelingQNetwork"
 
-    def __init__(self, *args: Any, view: View, width: int, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, view: View, recipe: Recipe, **kwargs: Any) -> None:
         self.view = view
-        self.width = width
+        self.recipe = recipe
         super().__init__(*args, **kwargs)
 
     def make_q_net(self) -> QNetwork:
         """Return a new network. DQN makes two, one of which is its target network."""
-        return DuelingQNetwork(self.view, self.width, self.action_space)
+        return DuelingQNetwork(self.view, self.recipe, self.action_space)
 
     def state_values(self, observations: Tensor) -> Tensor:
         """Return the largest Q-value of each observation, in scaled rewards."""
@@ -135,12 +133,13 @@ class SharedDQNPolicy(DQNPolicy):
 class DuelingQNetwork(QNetwork):
     """Each queue gives the advantage of serving it, and its share of the state's value."""
 
-    def __init__(self, view: View, width: int, action_space: Any) -> None:
+    def __init__(self, view: View, recipe: Recipe, action_space: Any) -> None:
         space = view.space
         super().__init__(space, action_space, FlattenExtractor(space), view.width, net_arch=[])
         del self.q_net  # the library's dense layers
         self.view = view
-        self.shared = SharedNetwork(view, width, 2, _VALUE_GAIN)
+        gains = recipe.tuning.gains
+        self.shared = SharedNetwork(view, recipe.width, 2, gains.values, gains)
 
     def forward(self, obs: PyTorchObs) -> Tensor:
         """Return Q-values of shape (samples, queues)."""

@@ -138,7 +138,7 @@ def train(
     callbacks = [curve] if progress is None else [curve, ProgressReports(progress, recipe.steps)]
     with isolated(seed), closing(_open_logger(tensorboard, algo)) as logger:
         trained = learn(view, recipe, seed, arrivals, logger, callbacks)
-        agent = as_ordinary_agent(algo, trained, view, venv)
+        agent = as_ordinary_agent(trained, view, venv)
 
     curve.warn_if_poor(algo)
 

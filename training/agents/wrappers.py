@@ -7,16 +7,12 @@ import torch
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
+from training.agents.tuning import Tuning
 from training.agents.vec_env import QueueVecEnv
 from twoq_env.model import QueueModel
 from twoq_env.scales import service_intervals
 from twoq_env.types import Floats, Observations
 from twoq_env.view import View
-
-# The running mean of the rewards remembers about this many periods.
-_CENTRING_PERIODS = 80
-# Beyond this horizon, the constant in a float32 value would drown the differences between actions.
-_LONGEST_HORIZON = 1e4
 
 
 class StaggeredEpisodes(VecEnvWrapper):
@@ -115,12 +111,13 @@ class ScaledRewards(VecNormalize):
         anchor: A further shift, in scaled rewards, which `AnchoredValues` sets.
     """
 
-    def __init__(self, venv: VecEnv, model: QueueModel) -> None:
+    def __init__(self, venv: VecEnv, model: QueueModel, tuning: Tuning) -> None:
         super().__init__(venv, training=False, norm_obs=False)
         self.anchor = 0.0
         self._mean_reward = 0.0
         self.unit = _typical_value_spread(model)
-        self._horizon = min(1 / (1 - model.gamma), _LONGEST_HORIZON)
+        self._horizon = min(1 / (1 - model.gamma), tuning.longest_horizon)
+        self._centring_periods = tuning.centring_periods
         self._periods = 0
 
     def step_wait(self) -> VecEnvStepReturn:
@@ -128,7 +125,7 @@ class ScaledRewards(VecNormalize):
         observations, _, dones, infos = super().step_wait()
         rewards = self.get_original_reward()
         self._periods += 1
-        weight = 1 / min(self._periods, _CENTRING_PERIODS)
+        weight = 1 / min(self._periods, self._centring_periods)
         self._mean_reward += weight * (float(rewards.mean()) - self._mean_reward)
         return observations, self.normalize_reward(rewards), dones, infos
 

@@ -1,11 +1,10 @@
 """What makes a folder's runs less comparable than they look, in words."""
 
-import json
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import asdict
 
-from training.agents.recipes import ALGORITHMS, recipe_for
+from training.agents.algorithms import ALGORITHMS
+from training.agents.recipes import recipe_for
 from training.benchmarking.ranking import Ranking
 from training.benchmarking.setting_result import SettingResult
 from training.runs.run import Run
@@ -70,7 +69,7 @@ def _on_failures(settings: list[SettingResult]) -> Iterator[str]:
 def _on_mixed_versions(algo: str, by_setting: list[list[Run]]) -> Iterator[str]:
     runs = [run for each in by_setting for run in each]
     older = sum(_has_older_recipe(run) for run in runs)
-    differ_on_a_setting = any(run.recipe != each[0].recipe for each in by_setting for run in each)
+    differ_on_a_setting = any(_differ_in_recipe(each) for each in by_setting)
     if 0 < older < len(runs) or differ_on_a_setting:
         yield (
             f"The {algo} runs differ in recipe: {older} of {len(runs)} were made with other "
@@ -87,12 +86,16 @@ def _on_mixed_versions(algo: str, by_setting: list[list[Run]]) -> Iterator[str]:
         yield f"The {algo} runs were made by different versions of its code. The figures mix them."
 
 
+def _differ_in_recipe(runs: list[Run]) -> bool:
+    """Runs of today's recipe differ only if their budgets do, however much of it they recorded."""
+    kinds = [run.recipe if _has_older_recipe(run) else run.recipe and run.budget for run in runs]
+    return any(kind != kinds[0] for kind in kinds)
+
+
 def _has_older_recipe(run: Run) -> bool:
     if run.recipe is None or run.algo not in ALGORITHMS:
         return False
-    todays = asdict(recipe_for(run.model, run.algo, run.budget))
-    as_stored = json.loads(json.dumps(todays))  # tuples become lists
-    return bool({"start": None} | run.recipe != as_stored)
+    return not recipe_for(run.model, run.algo, run.budget).is_recorded_as(run.recipe)
 
 
 def _on_uncounted_steps(runs_by_algo: dict[str, list[Run]]) -> Iterator[str]:

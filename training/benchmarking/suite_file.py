@@ -6,7 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from training.agents.recipes import ALGORITHMS
+from training.agents.algorithms import ALGORITHMS
 from training.benchmarking.folder import check_name
 from training.benchmarking.suites import SUITES, Setting, Suite
 from twoq_env.checks import flag, whole_number

@@ -8,7 +8,7 @@ from typer import Option
 
 from baselines.scoring.rows import Row
 from training import wording
-from training.agents.recipes import ALGORITHMS
+from training.agents.algorithms import ALGORITHMS
 from training.cli import agent_scores, display, options, score_table
 from training.cli.train import train_with_progress
 from training.extras import require

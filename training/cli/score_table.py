@@ -8,7 +8,7 @@ from baselines.scoring.rows import BEST_TIMETABLES, HEURISTICS, Row, ranked
 from baselines.scoring.scorer import Scorer, scorer_for
 from baselines.threads import one_blas_thread
 from training import wording
-from training.agents.recipes import ALGORITHMS
+from training.agents.algorithms import ALGORITHMS
 from training.cli import display
 from twoq_env.view import View
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from baselines import evaluate, solve
+from baselines import Timetable, evaluate, solve
 from baselines.threads import one_blas_thread, one_thread
 from training import train
 from twoq_env import QueueModel
@@ -41,12 +41,12 @@ def test_pytorchs_modes_change_nothing_and_are_kept():
 
 @pytest.mark.slow
 def test_an_agent_that_is_worse_than_round_robin_gets_a_warning(caplog):
-    model = QueueModel((1, 1), 0.9)  # round robin costs 2 a period
+    in_turn = min(evaluate(MODEL, Timetable(cycle)).cost for cycle in ([0, 1], [1, 0]))
     outcomes = set()
-    for seed, steps in enumerate([1, 1, 1, 1, 5000]):
+    for seed in range(6):  # one update leaves some agents good, and some not
         caplog.clear()
-        agent = train(model, "a2c", seed, steps=steps, curve_points=1)
-        is_worse = evaluate(model, agent).cost > 20
+        agent = train(MODEL, "a2c", seed, steps=1, curve_points=1)
+        is_worse = evaluate(MODEL, agent).cost > in_turn
         assert ("worse than round robin" in caplog.text) == is_worse
         outcomes.add(is_worse)
     assert outcomes == {False, True}

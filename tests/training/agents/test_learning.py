@@ -3,17 +3,19 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+import stable_baselines3
 import torch
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.logger import Logger
 
 from baselines import evaluate, solve
 from training import make_vec_env, train
+from training.agents.algorithms import ALGORITHMS
 from training.agents.export import as_ordinary_agent
 from training.agents.isolation import isolated
-from training.agents.learning import ALGORITHM_CLASSES, learn
+from training.agents.learning import learn
 from training.agents.policies import SharedActorCriticPolicy
-from training.agents.recipes import ALGORITHMS, recipe_for
+from training.agents.recipes import recipe_for
 from training.agents.rollout_buffer import BusyAwareRolloutBuffer
 from training.agents.wrappers import ArrivalControlVariate, StaggeredEpisodes
 from twoq_env import Phases, QueueModel
@@ -47,7 +49,7 @@ def preferences(algorithm, observations):
 
 @pytest.mark.parametrize("algo", ALGORITHMS)
 def test_the_librarys_own_loop_and_update_do_the_learning(algo, monkeypatch):
-    library = ALGORITHM_CLASSES[algo]
+    library = getattr(stable_baselines3, algo.upper())
     update = library.train
     updated = []
 
@@ -67,7 +69,7 @@ def test_the_ordinary_agent_equals_the_shared_network(name, algo):
     view = VIEWS[name]
     trained = trained_on(view, algo, steps=100)
     venv = make_vec_env(view.model, 8, seed=0, blind=view.blind)
-    agent = as_ordinary_agent(algo, trained, view, venv)
+    agent = as_ordinary_agent(trained, view, venv)
     actions = np.random.default_rng(0).integers(view.model.n_queues, size=(20, 8))
     seen = np.concatenate([venv.reset(), *(venv.step(each)[0] for each in actions)])
     where_free = torch.tensor(seen[view.read(seen).busy == 0])
@@ -170,14 +172,14 @@ def test_the_barrier_is_added_to_the_librarys_entropy():
     view = View(QueueModel((1, 2, 3)))
     actions = gym.spaces.Discrete(3)
     policy = SharedActorCriticPolicy(
-        view.space, actions, lambda _: 0, view=view, width=4, barrier=2
+        view.space, actions, lambda _: 0, view=view, recipe=recipe_for(view.model, "ppo")
     )
     seen = torch.tensor([[90.0, 0, 3], [1, 70, 0]])
     chosen = torch.tensor([2, 0])
     _, log_probs, bonus = policy.evaluate_actions(seen, chosen)
     law = policy.get_distribution(seen).distribution
     torch.testing.assert_close(log_probs, law.log_prob(chosen))
-    torch.testing.assert_close(bonus, law.entropy() + 2 * law.logits.mean(dim=1))
+    torch.testing.assert_close(bonus, law.entropy() + 0.25 * law.logits.mean(dim=1))
 
 
 def test_huge_errors_of_the_critic_do_not_freeze_a2cs_actor():
