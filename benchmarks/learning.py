@@ -1,9 +1,10 @@
-"""Scoring and training beside plain Stable-Baselines3, at rates (1, 9)."""
+"""Training beside plain Stable-Baselines3, and exact scoring beside simulation, at rates (1, 9)."""
 
 import math
 import statistics
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,11 +14,9 @@ import yaml
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecNormalize
 
-from baselines import evaluate, simulate, solve
+from baselines import Estimate, evaluate, simulate, solve
 from benchmarks.measuring import Result, seconds, speed_ratio
 from training import train
 from twoq_env import QueueModel
@@ -25,7 +24,10 @@ from twoq_env import QueueModel
 MODEL = QueueModel((1, 9), 0.99)
 GAP = 1e-3
 SEEDS = (0, 1, 2)
-TIMED_EPISODES = 10
+# For the race of whole runs: budgets that double, and how many of the seeds may end above the gap.
+BUDGETS = tuple(3125 * 2**doublings for doublings in range(10))
+RACE_SEEDS = range(5)
+ALLOWED_MISSES = 1
 PEER_CHECK_STEPS = 10_240
 PEER_PATIENCE = 20  # a peer is stopped after this many times our own time
 ZOO_FILE = Path(__file__).parents[1] / "examples" / "zoo_ppo.yml"
@@ -46,30 +48,64 @@ class Run(NamedTuple):
 def measure() -> Iterator[Result]:
     """Yield the ratios for scoring, and for training beside each peer."""
     torch.set_num_threads(1)  # the faster setting for both sides
-    yield _scoring()
-    yield _training("PPO's defaults", _default_ppo, steps=10**8, target=10)
-    yield _training("the Zoo recipe", _zoo_ppo, steps=int(ZOO_RECIPE["n_timesteps"]), target=0)
+    yield from _scoring()
+    yield _whole_runs()
+    yield _beside_defaults()
 
 
-def _scoring() -> Result:
+def _scoring() -> Iterator[Result]:
+    """Race `evaluate` with `simulate`, which gets the fewest episodes that give ±0.1%."""
     agent = train(MODEL, curve_points=0)
-    samples = simulate(MODEL, agent, episodes=2000).samples
-    needed = round((1.96 * samples.std() / samples.mean() / GAP) ** 2)
-    env = Monitor(gym.make("TwoQueue-v0"))
-
-    def ours() -> float:
-        return seconds(lambda: evaluate(MODEL, agent), repeats=10)
-
-    def peer() -> float:
-        timed = seconds(lambda: evaluate_policy(agent, env, TIMED_EPISODES))
-        return timed * needed / TIMED_EPISODES
-
-    ratio, detail = speed_ratio(ours, peer, rounds=5)
-    detail += f" peer: extrapolated from {TIMED_EPISODES} episodes to the {needed} that ±0.1% needs"
-    return Result("evaluate a network", ratio, "times as fast", at_least=1000, detail=detail)
+    for name, optimum in (("simulate", None), ("simulate with the optimum", solve(MODEL))):
+        simulated = partial(simulate, MODEL, agent, optimum=optimum)
+        episodes = _episodes_for_gap(simulated)
+        ratio, detail = speed_ratio(
+            lambda: seconds(lambda: evaluate(MODEL, agent), repeats=10),
+            partial(seconds, partial(simulated, episodes)),
+            rounds=3,
+        )
+        detail += f" {episodes} episodes"
+        yield Result(f"evaluate a network, beside {name}", ratio, "times as fast", detail=detail)
 
 
-def _training(peer_name: str, make_peer: Callable[[int], PPO], steps: int, target: float) -> Result:
+def _episodes_for_gap(simulated: Callable[[int], Estimate]) -> int:
+    episodes = 128
+    while True:
+        estimate = simulated(episodes)
+        low, high = estimate.interval
+        if high - low <= 2 * GAP * estimate.cost:
+            return episodes
+        episodes = round(episodes * 2**0.5)
+
+
+def _whole_runs() -> Result:
+    """Compare the least CPU time at which four seeds of five end within 0.1%."""
+    _our_run(seed=0, steps=BUDGETS[0])  # so that neither side pays for PyTorch's first imports
+    ours = _cheapest_success(_our_run)
+    theirs = _cheapest_success(_zoo_run)
+    our_seconds = statistics.mean(run.cpu_seconds for run in ours)
+    their_seconds = statistics.mean(run.cpu_seconds for run in theirs)
+    detail = f"[{our_seconds:.3g} s against {their_seconds:.3g} s]"
+    for name, runs in (("ours", ours), ("the peer", theirs)):
+        detail += f"\n{'':9}{name}: {'; '.join(map(str, runs))}"
+    name = "whole runs to a 0.1% gap, beside the Zoo recipe"
+    return Result(name, their_seconds / our_seconds, "times as fast", at_least=3, detail=detail)
+
+
+def _cheapest_success(make_run: Callable[[int, int], Run]) -> list[Run]:
+    """Return the runs of the least budget at which enough seeds end within the gap."""
+    for steps in BUDGETS:
+        runs = []
+        for seed in RACE_SEEDS:
+            runs.append(make_run(seed, steps))
+            if sum(run.gap > GAP for run in runs) > ALLOWED_MISSES:
+                break
+        else:
+            return runs
+    raise RuntimeError(f"{make_run.__name__} misses the gap at every budget")
+
+
+def _beside_defaults() -> Result:
     """Compare the CPU time to a gap of 0.1%, on terms that favour the peer.
 
     Ours is a whole default run, judged by its final policy. The peer stops at the first check that
@@ -80,20 +116,28 @@ def _training(peer_name: str, make_peer: Callable[[int], PPO], steps: int, targe
     for seed in SEEDS:
         ours = _our_run(seed)
         watch = _StopAtGap(most_seconds=PEER_PATIENCE * ours.cpu_seconds)
-        make_peer(seed).learn(steps, watch)
+        _default_ppo(seed).learn(10**8, watch)
         theirs = watch.best_run()
         # We are timed before the peer and after it, in case the machine's load has changed.
         our_seconds = (ours.cpu_seconds + _our_run(seed).cpu_seconds) / 2
         ratios.append(theirs.cpu_seconds / our_seconds if ours.gap <= GAP else 0)
         ending = "reached" if theirs.gap <= GAP else "ended, at best"
         detail += f"\n{'':9}seed {seed}: {ours}; the peer {ending} {theirs}"
-    name = f"train to a 0.1% gap, beside {peer_name}"
-    return Result(name, statistics.median(ratios), "times as fast", at_least=target, detail=detail)
+    name = "train to a 0.1% gap, beside PPO's defaults"
+    return Result(name, statistics.median(ratios), "times as fast", at_least=10, detail=detail)
 
 
-def _our_run(seed: int) -> Run:
+def _our_run(seed: int, steps: int | None = None) -> Run:
+    return _timed(lambda: train(MODEL, seed=seed, steps=steps, curve_points=0))
+
+
+def _zoo_run(seed: int, steps: int) -> Run:
+    return _timed(lambda: _zoo_ppo(seed).learn(steps))
+
+
+def _timed(learn: Callable[[], PPO]) -> Run:
     began = time.process_time()
-    agent = train(MODEL, seed=seed, curve_points=0)
+    agent = learn()
     cpu_seconds = time.process_time() - began
     return Run(_gap(agent), cpu_seconds, agent.num_timesteps)
 

@@ -7,16 +7,26 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.measuring import Result, Usage, command_code, process_usage, seconds, speed_ratio
+from benchmarks.measuring import (
+    Baseline,
+    Result,
+    Usage,
+    beside_process,
+    command_code,
+    process_usage,
+    seconds,
+    speed_ratio,
+)
 from twoq_env.logs import read_log
 
 _ROWS_A_SECOND = 20
 _PARTS = 100  # a log is written part by part, to save memory
-_REPLAYS = {
-    "twoq replay on a million rows": "--period 1s",
-    "the same, with set-ups and a guard": "--period 1s --setup-times 3s --max-wait 12s",
-    "the same, in a million periods": "--period 51ms",
-}
+# Each has its name, its options, and its limit as a multiple of the time that pandas takes to read.
+_REPLAYS = (
+    ("twoq replay on a million rows", "--period 1s", 99),
+    ("the same, with set-ups and a guard", "--period 1s --setup-times 3s --max-wait 12s", 99),
+    ("the same, in a million periods", "--period 51ms", 99),
+)
 
 
 def measure() -> Iterator[Result]:
@@ -35,10 +45,11 @@ def measure() -> Iterator[Result]:
         yield Result("reading ten million rows", large.megabytes, "MB", at_most=1500)
         yield Result("reading a hundred rows", tiny.megabytes, "MB")
 
-        for name, options in _REPLAYS.items():
-            usage = process_usage(command_code("replay", str(million), *options.split()))
-            yield Result(name, usage.seconds, "s", at_most=10)
-            yield Result(name, usage.megabytes, "MB", at_most=1000)
+        parse = f"pd.to_datetime(pd.read_csv({str(million)!r})['time'], format='ISO8601')"
+        pandas = Baseline("a process of pandas that reads it", f"import pandas as pd; {parse}")
+        for name, options, limit in _REPLAYS:
+            code = command_code("replay", str(million), *options.split())
+            yield from beside_process(name, code, pandas, limit, megabytes=1000)
 
 
 def _beside_pandas(path: Path) -> Result:

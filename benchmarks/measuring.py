@@ -16,6 +16,7 @@ from typing import NamedTuple
 # Prints a Linux process's peak memory in KiB. getrusage would also count what its parent held.
 _PRINT_PEAK = "print(next(x for x in open('/proc/self/status') if 'VmHWM' in x).split()[1])"
 _PACKAGES = ("twoq_env", "baselines", "training")
+_PROCESS_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,13 @@ class Result:
             verdict = ""
         figure = f"{self.value:,.0f}" if self.value >= 100 else f"{self.value:.3g}"
         return f"{verdict:6} {self.name}: {figure} {self.unit} ({target}) {self.detail}"
+
+
+class Baseline(NamedTuple):
+    """A process that uses none of our code, and so shows how quick the machine is."""
+
+    name: str
+    code: str
 
 
 class Usage(NamedTuple):
@@ -97,7 +105,7 @@ def peak_allocation(work: Callable[[], object]) -> int:
         tracemalloc.stop()
 
 
-def process_usage(code: str, rounds: int = 3) -> Usage:
+def process_usage(code: str, rounds: int = _PROCESS_ROUNDS) -> Usage:
     """Return the median time and peak memory of fresh processes that run the code. Needs Linux."""
     _compile_packages()
     runs = [_run_process(code) for _ in range(rounds)]
@@ -105,6 +113,29 @@ def process_usage(code: str, rounds: int = 3) -> Usage:
         statistics.median(run.seconds for run in runs),
         statistics.median(run.megabytes for run in runs),
     )
+
+
+def beside_process(
+    name: str, code: str, baseline: Baseline, at_most: float, megabytes: float = math.inf
+) -> list[Result]:
+    """Run fresh processes of the code and of a baseline in turn.
+
+    Returns:
+        The code's time as a multiple of the baseline's, and its peak memory.
+    """
+    _compile_packages()
+    peaks = []
+
+    def ours() -> float:
+        usage = _run_process(code)
+        peaks.append(usage.megabytes)
+        return usage.seconds
+
+    ratio, detail = speed_ratio(lambda: _run_process(baseline.code).seconds, ours, _PROCESS_ROUNDS)
+    return [
+        Result(name, ratio, f"times {baseline.name}", at_most=at_most, detail=detail),
+        Result(name, statistics.median(peaks), "MB", at_most=megabytes),
+    ]
 
 
 def command_code(*arguments: str) -> str:

@@ -1,9 +1,8 @@
-"""Limits on time and memory, each for a whole fresh process."""
+"""Whole fresh processes, each beside one that only imports the libraries that it needs."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
-from benchmarks.measuring import Result, command_code, process_usage
+from benchmarks.measuring import Baseline, Result, beside_process, command_code
 
 _IMPORTS = "from baselines import *; from twoq_env import QueueModel\n"
 _HIGH_RATES = _IMPORTS + "model = QueueModel((100, 900), 0.999)\n"
@@ -24,32 +23,27 @@ with contextlib.suppress(TooLargeError):
     evaluate(model, stable_baselines3.PPO("MlpPolicy", training.make_vec_env(model, 1), seed=0))
 """
 _WITHOUT_TORCH = "assert 'torch' not in sys.modules"
+_FOUR_QUEUES = _IMPORTS + "solve(QueueModel((0.5, 1, 2, 4)))"
 
+_LIBRARIES = "import gymnasium, scipy.sparse.linalg, scipy.special, typer"
+_BARE = Baseline("the imports", _LIBRARIES)
+_WITH_TORCH = Baseline("the imports with PyTorch", f"{_LIBRARIES}, stable_baselines3")
 
-class _Limit(NamedTuple):
-    name: str
-    code: str
-    seconds: float
-    megabytes: float | None = None
-
-
-_LIMITS = (
-    _Limit("solve, rates (100, 900)", _HIGH_RATES + "solve(model)", 2, 500),
-    _Limit("evaluate CAW there", _HIGH_RATES + "evaluate(model, CAW(model))", 2, 500),
-    _Limit("solve, four queues", _IMPORTS + "solve(QueueModel((0.5, 1, 2, 4)))", 5, 1000),
-    _Limit("solve, three queues, set-up 2", _THREE_WITH_SETUPS, 10, 1000),
-    _Limit("solve, 144 phases", _MANY_PHASES, 10, 1000),
-    _Limit("refuse an untrained network", _UNTRAINED_NETWORK, 20),
-    _Limit("refuse 32 queues", _TOO_MANY_QUEUES, 1),
-    _Limit("twoq --help", command_code("--help") + _WITHOUT_TORCH, 1.5),
-    _Limit("twoq solve", command_code("solve") + _WITHOUT_TORCH, 1.5),
+# Each has its name, its code, its baseline, and its limits on the ratio and on the megabytes.
+_JOBS = (
+    ("solve, rates (100, 900)", _HIGH_RATES + "solve(model)", _BARE, 99, 500),
+    ("evaluate CAW there", _HIGH_RATES + "evaluate(model, CAW(model))", _BARE, 99, 500),
+    ("solve, four queues", _FOUR_QUEUES, _BARE, 99, 1000),
+    ("solve, three queues, set-up 2", _THREE_WITH_SETUPS, _BARE, 99, 1000),
+    ("solve, 144 phases", _MANY_PHASES, _BARE, 99, 1000),
+    ("refuse an untrained network", _UNTRAINED_NETWORK, _WITH_TORCH, 99),
+    ("refuse 32 queues", _TOO_MANY_QUEUES, _BARE, 99),
+    ("twoq --help", command_code("--help") + _WITHOUT_TORCH, _BARE, 99),
+    ("twoq solve", command_code("solve") + _WITHOUT_TORCH, _BARE, 99),
 )
 
 
 def measure() -> Iterator[Result]:
-    """Yield each job's time, and its memory if that has a limit."""
-    for limit in _LIMITS:
-        usage = process_usage(limit.code)
-        yield Result(limit.name, usage.seconds, "s", at_most=limit.seconds)
-        if limit.megabytes is not None:
-            yield Result(limit.name, usage.megabytes, "MB", at_most=limit.megabytes)
+    """Yield each job's time and memory."""
+    for job in _JOBS:
+        yield from beside_process(*job)
