@@ -58,15 +58,28 @@ def optimal_values(
 def policy_iteration(mdp: TruncatedMDP, known: Values | None) -> tuple[BoundedCost, Values]:
     """The optimum of one grid, and its values.
 
-    It stops when the Bellman residual is small, and not when the policy stops changing. So ties
-    between actions cannot make it cycle.
-
     Args:
         mdp: The process on the grid.
         known: The values of a smaller grid to begin from, or None.
 
     Returns:
         The last policy's cost, with an error bound that also covers the true optimum, and W.
+    """
+    values, systems, residual = greedy_fixed_point(mdp, known)
+    # The true optimum is at most this policy's true cost, and at least the grid's optimum.
+    bounded = bounded_cost(systems)
+    lower_bound = values[mdp.layout.root] - residual / (1 - mdp.model.gamma)
+    error_bound = max(bounded.error_bound, float(bounded.cost - lower_bound))
+    return replace(bounded, error_bound=error_bound), Values.of(mdp, values, bounded.visits)
+
+
+def greedy_fixed_point(
+    mdp: TruncatedMDP, known: Values | None
+) -> tuple[Floats, LinearSystems, float]:
+    """The grid's optimal W, the systems of its greedy policy, and its Bellman residual.
+
+    It stops when that residual is small, and not when the policy stops changing. So ties between
+    actions cannot make it cycle.
     """
     model = mdp.model
     layout = mdp.layout
@@ -96,7 +109,7 @@ def policy_iteration(mdp: TruncatedMDP, known: Values | None) -> tuple[BoundedCo
         has_stalled = residual >= last_residual
         only_rounding_is_left = has_stalled and residual <= RESIDUAL_ROUNDING * values.max()
         if residual <= allowed_residual or only_rounding_is_left:
-            break
+            return values, systems, residual
         last_residual = residual
 
         # Policy evaluation
@@ -108,12 +121,6 @@ def policy_iteration(mdp: TruncatedMDP, known: Values | None) -> tuple[BoundedCo
             enough_for_now = residual * (1 - model.gamma) / _EVALUATION_GAIN
             enough_to_stop = _EVALUATION_SHARE * allowed_residual
             values = systems.values(values, max(enough_to_stop, enough_for_now))
-
-    # The true optimum is at most this policy's true cost, and at least the grid's optimum.
-    bounded = bounded_cost(systems)
-    lower_bound = values[layout.root] - residual / (1 - model.gamma)
-    error_bound = max(bounded.error_bound, float(bounded.cost - lower_bound))
-    return replace(bounded, error_bound=error_bound), Values.of(mdp, values, bounded.visits)
 
 
 def tie_breaks(model: QueueModel, effort: Effort) -> Floats:

@@ -23,7 +23,7 @@ from baselines.mdp.layout import Layout
 from baselines.mdp.limits import is_large_enough, on_growing_grids, usual_limits, with_room_for
 from baselines.mdp.linear_systems import RESIDUAL_ROUNDING, LinearSystems
 from baselines.mdp.optimum import OptimalPolicy, solve_within
-from baselines.mdp.policy_iteration import optimal_values
+from baselines.mdp.policy_iteration import greedy_fixed_point
 from baselines.mdp.truncated import TruncatedMDP
 from baselines.mdp.values import Values
 from baselines.numerics import distinct_rows
@@ -44,9 +44,16 @@ _LEFT_OUT = 1e-9  # the visits of all the states that get no row
 # enough to keep the Q-values within about 1e-5.
 _VISITS_WEIGHT = 1e-2  # is shared among the rows by their visits
 _ROW_WEIGHT = 1e-2  # is shared equally, after a factor 1 − γ, since bounds are looser at a high γ
+# The optimum soon serves a queue that overflows, so its bound is looser still, and both of
+# those weights get this factor.
+_OPTIMUM_WEIGHT = 1e-2
 _VALUES_SHARE = 1e-3  # of the tolerance, for the policy evaluation
 _HEADROOM_SERVICES = 3  # the arrivals of so many services; with fewer, most grids must grow again
 _SMALL_GRID = 500_000  # states, with every queue at every length; these take about a second
+_RAREST_STATES = (
+    "The model is too large to explain its rarest states exactly. Where the visits are below "
+    "0.001, the values and Q-values may be too low, and the best actions wrong."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +166,7 @@ def explain_within(checked: CheckedPolicy, optimum: OptimalPolicy, effort: Effor
     values = Values.of(mdp, _policy_values(systems, optimum.values), bounded.visits)
     decisions = _decisions(chain, bounded.visits, values)
 
-    parts = [_as_observed(view, decisions, _regrets(view, optimum, decisions, effort))]
+    parts = [_as_observed(view, decisions, _optimum_at(decisions, mdp, optimum.values))]
     if not model.dynamics.immediate:
         choices = decisions.visits[:, None] * decisions.chances
         busy = busy_states(checked, mdp, bounded.visits, values, decisions.state, choices)
@@ -207,9 +214,9 @@ def _on_a_grid_for_the_rows(
             enough_for_cost = (bounded, systems)
         visits = mdp.decision_visits(bounded.visits)
         rows = _gets_a_row(visits)
-        by_visits = _VISITS_WEIGHT * visits / visits.sum()
-        equally = _ROW_WEIGHT * (1 - mdp.model.gamma) * rows / rows.sum()
-        return _with_errors_from(by_visits + equally, bounded, systems), systems
+        weights = np.zeros(len(visits))
+        weights[rows] = _row_weights(visits[rows], mdp.model)
+        return _with_errors_from(weights, bounded, systems), systems
 
     try:
         return on_growing_grids(checked.view.model, limits, effort, attempt)
@@ -222,11 +229,14 @@ def _on_a_grid_for_the_rows(
         weights = _VISITS_WEIGHT * visits / visits.sum()
         if not is_large_enough(_with_errors_from(weights, bounded, systems), effort):
             raise
-    logging.getLogger("baselines").warning(
-        "The model is too large to explain its rarest states exactly. Where the visits are below "
-        "0.001, the values and Q-values may be too low."
-    )
+    logging.getLogger("baselines").warning(_RAREST_STATES)
     return bounded, systems
+
+
+def _row_weights(visits: Floats, model: QueueModel) -> Floats:
+    """How much the errors of each row's Q-values count, when a grid is judged."""
+    by_visits = _VISITS_WEIGHT * visits / visits.sum()
+    return np.asarray(by_visits + _ROW_WEIGHT * (1 - model.gamma) / len(visits))
 
 
 def _with_errors_from(weights: Floats, bounded: BoundedCost, systems: LinearSystems) -> BoundedCost:
@@ -278,32 +288,44 @@ def _decisions(chain: Chain, visits: Floats, values: Values) -> _Decisions:
     )
 
 
-def _regrets(view: View, optimum: OptimalPolicy, decisions: _Decisions, effort: Effort) -> Floats:
-    """By (decision state, action), how far the optimal Q-value lies above the state's lowest."""
-    # With hidden phases the best action is the best on average, so every Q-value matters.
-    wanted = (decisions.chances > 0) | view.hides_phase
-    q_values, solved = optimum.look_up(decisions.state, wanted)
-    if not solved.all():  # the policy's own solves are kept short, and this one need not be
-        far = decisions.state.rows(~solved)
-        values = _covering(optimum.values, decisions, effort)
-        q_values[~solved] = values.on_grid(list(far.counts.T), far.position, far.phase).T
-    return np.asarray(q_values - q_values.min(axis=1, keepdims=True))
+def _optimum_at(decisions: _Decisions, mdp: TruncatedMDP, known: Values) -> Values:
+    """The optimal values, on a grid so large that no row's optimal Q-values feel its limits.
+
+    The optimum's own grid suits only the states that the optimal policy visits.
+    """
+    state = decisions.state
+    weights = _OPTIMUM_WEIGHT * _row_weights(decisions.visits, mdp.model)
+
+    def attempt(grid: TruncatedMDP) -> tuple[BoundedCost, Values]:
+        nonlocal known
+        table, systems, _ = greedy_fixed_point(grid, known)
+        after_actions = np.zeros(grid.layout.size)
+        for action in range(mdp.model.n_queues):
+            successors, _ = grid.layout.after_action(
+                list(state.counts.T), state.position, state.phase, action
+            )
+            after_actions += np.bincount(successors, weights, grid.layout.size)
+        from_rows = bounded_cost(systems, after_actions)
+        known = Values.of(grid, table, from_rows.visits)
+        # The overflows are judged against the optimum's cost.
+        return replace(from_rows, cost=table[grid.layout.root], error_bound=0), known
+
+    try:
+        on_growing_grids(mdp.model, mdp.layout.limits, mdp.effort, attempt)
+    except TooLargeError:
+        is_beyond = (state.counts > known.layout.limits).any(axis=1)
+        if decisions.visits[is_beyond].sum() > _LEFT_OUT:
+            raise
+        logging.getLogger("baselines").warning(_RAREST_STATES)
+    return known
 
 
-def _covering(optimum: Values, decisions: _Decisions, effort: Effort) -> Values:
-    """The optimal values, solved again on a larger grid if the policy goes beyond their limits."""
-    lengths = decisions.state.counts
-    is_beyond = (lengths > optimum.layout.limits).any(axis=1)
-    if decisions.visits[is_beyond].sum() <= _LEFT_OUT:
-        return optimum
-    limits = np.maximum(lengths.max(axis=0), optimum.layout.limits).astype(int).tolist()
-    _, wider = optimal_values(optimum.layout.model, limits, effort, known=optimum)
-    return wider
-
-
-def _as_observed(view: View, decisions: _Decisions, regrets: Floats) -> _Rows:
+def _as_observed(view: View, decisions: _Decisions, optimum: Values) -> _Rows:
     """One row for each observation. States that look alike are merged, weighted by their visits."""
     state = decisions.state
+    optimal_q = optimum.on_grid(list(state.counts.T), state.position, state.phase)
+    regrets = (optimal_q - optimal_q.min(axis=0)).T
+
     shown_position = state.position * view.model.dynamics.timed
     shown_phase = state.phase * (not view.hides_phase)
     looks = np.column_stack([state.counts.astype(np.int64), shown_position, shown_phase])
