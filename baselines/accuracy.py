@@ -29,9 +29,11 @@ class TooLargeError(InputError):
         return self._reason or str(self)
 
 
-def too_large(reason: str) -> TooLargeError:
-    """The error for this reason, whose message goes on to point to `simulate`."""
-    error = TooLargeError(f"{reason}; use simulate for an estimate with an interval")
+def too_large(
+    reason: str, advice: str = "use simulate for an estimate with an interval"
+) -> TooLargeError:
+    """The error for this reason, whose message goes on to the advice."""
+    error = TooLargeError(f"{reason}; {advice}")
     error._reason = reason
     return error
 
@@ -169,7 +171,7 @@ def unavoidable_cost(model: QueueModel) -> float:
     """What the model would cost if nobody were ever left waiting. No policy costs less."""
     dynamics = model.dynamics
     system = np.eye(dynamics.n_phases) - model.gamma * dynamics.transitions
-    return float(np.linalg.solve(system, dynamics.arrival_costs)[0])
+    return float(dynamics.initial @ np.linalg.solve(system, dynamics.arrival_costs))
 
 
 def cost_ceiling(model: QueueModel, holding: float | Floats) -> Floats:
@@ -187,7 +189,8 @@ def cost_ceiling(model: QueueModel, holding: float | Floats) -> Floats:
 
 def mean_start(model: QueueModel) -> Floats:
     """The expected queue lengths at period 0."""
-    return np.array(model.start or model.dynamics.rates[0], dtype=np.float64)
+    dynamics = model.dynamics
+    return np.array(model.start or dynamics.initial @ dynamics.rates, dtype=np.float64)
 
 
 def unserved_tail(model: QueueModel, period: int) -> float:

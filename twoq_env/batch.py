@@ -66,6 +66,7 @@ class EnvironmentBatch(ReadsOlderPickles):
 
         self._queues = np.arange(model.n_queues, dtype=np.int8)[:, None]
         self._lengths = np.zeros((model.n_queues, n_envs))
+        self._arrivals: NDArray[Any] = np.zeros((model.n_queues, n_envs), dtype=np.int64)
         self._ages = np.ones((model.n_queues, n_envs))
         self._servers: NDArray[Any] = np.zeros(n_envs, dtype=np.int64)  # numbers of those states
         self._discounts = np.ones(n_envs)
@@ -101,6 +102,7 @@ class EnvironmentBatch(ReadsOlderPickles):
             self.__dict__.update(vars(fresh))
             self.streams = Streams(state["_source"], self.n_envs)
         super().__setstate__(state)
+        vars(self).setdefault("_arrivals", np.zeros(self._lengths.shape, dtype=np.int64))
         assigned = self._assigned
         self._adopt(self.view)  # what follows from the model is worked out afresh
         self._assigned = assigned
@@ -108,12 +110,18 @@ class EnvironmentBatch(ReadsOlderPickles):
             position = vars(self).pop("_position", np.zeros(self.n_envs, dtype=np.int64))
             self._servers = self._server_states.number(position, vars(self).pop("_busy", 0))
 
-    def reset(self, indices: Ints | None = None, starts: Sequence[Start] | None = None) -> None:
+    def reset(
+        self,
+        indices: Ints | None = None,
+        starts: Sequence[Start] | None = None,
+        phases: Ints | None = None,
+    ) -> None:
         """Begin new episodes in these environments, or in all.
 
         Args:
             indices: The environments to reset.
             starts: An entry for every environment, whether it is reset or not.
+            phases: Likewise, as `interface.checked_phases` gives them.
         """
         if indices is None:
             indices = np.arange(self.n_envs)
@@ -124,13 +132,17 @@ class EnvironmentBatch(ReadsOlderPickles):
             view, source = self._assigned
             self._adopt(view)
             self.streams.replace_source(source)
-        self._lengths[:, indices] = self.streams.begin(indices)
+        self._lengths[:, indices] = self.streams.begin(indices, phases)
+        is_fixed = np.full(self.n_envs, self.model.start is not None)
         if self.model.start is not None:
             self._lengths[:, indices] = np.array(self.model.start)[:, None]
         if starts is not None:
             for index in indices:
                 if starts[index] is not None:
                     self._lengths[:, index] = starts[index]
+                    is_fixed[index] = True
+        if self.view.hides_phase:  # a random start is one period's arrivals
+            self._arrivals[:, indices] = self._lengths[:, indices] * ~is_fixed[indices]
         self._ages[:, indices] = 1
         self._servers[indices] = 0
         self._discounts[indices] = 1
@@ -167,7 +179,8 @@ class EnvironmentBatch(ReadsOlderPickles):
         self._discounts *= self.model.gamma
 
         # Arrivals
-        self._lengths += self.streams.next_period()
+        self._arrivals = self.streams.next_period()
+        self._lengths += self._arrivals
         self._clock += 1
         return rewards
 
@@ -201,6 +214,9 @@ class EnvironmentBatch(ReadsOlderPickles):
         infos: dict[str, NDArray[Any]] = {"discounted_cost": self.discounted_costs.copy()}
         if self._dynamics.timed:
             infos["action_mask"] = self.action_masks().view(np.int8)
+        if self.view.hides_phase:
+            infos["phase"] = self.streams.phases.copy()
+            infos["arrivals"] = self._arrivals.T.astype(np.int64)
         return infos
 
     def render(self, mode: str) -> list[Any]:

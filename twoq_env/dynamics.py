@@ -55,6 +55,8 @@ class Dynamics:
         n_phases: The number of phases. A model with steady rates has one.
         rates: Mean arrivals, of shape (phases, queues).
         transitions: The chances of each move, of shape (phases, next phases).
+        initial: The chance of each phase at an episode's start.
+        first_phases: The phases in which an episode can begin.
         arrival_costs: By phase, the expected wait of the coming period's arrivals.
         peak_cost: The expected wait of one period's arrivals in the busiest phase.
     """
@@ -63,6 +65,7 @@ class Dynamics:
         self,
         rates: Floats,
         transitions: Floats,
+        initial: tuple[float, ...] | None,
         holding_costs: Floats,
         capacity: int | None,
         setup_times: tuple[int, ...] | None,
@@ -72,6 +75,9 @@ class Dynamics:
         self.rates = rates
         self.holding_costs = holding_costs
         self.transitions: Floats = transitions / transitions.sum(axis=1, keepdims=True)
+        chances = np.array(initial) if initial else np.eye(1, self.n_phases)[0]
+        self.initial: Floats = chances / chances.sum()
+        self.first_phases = np.flatnonzero(chances)
         self.capacity: float = capacity or np.inf
 
         self.timed = setup_times is not None or service_times is not None
@@ -100,12 +106,17 @@ class Dynamics:
 
     @cached_property
     def deterministic_phases(self) -> bool:
-        """Whether the phases go round in fixed cycles, with no chance involved."""
+        """Whether the phases go round in fixed cycles, so that each decides the next."""
         return bool((self.transitions.max(axis=0) == 1).all())
+
+    @property
+    def phases_are_certain(self) -> bool:
+        """Whether a clock tells the phase: they are deterministic, and so is the first."""
+        return self.deterministic_phases and len(self.first_phases) == 1
 
     @cached_property
     def mean_rates(self) -> Floats:
-        """Each queue's rate in the long run, from a start in phase 0."""
+        """Each queue's rate in the long run, on average over the episodes."""
         if self.n_phases == 1:
             return np.asarray(self.rates[0])
         # The lazy chain stands still half of the time. It has the same long-run shares, and its
@@ -115,7 +126,7 @@ class Dynamics:
             power = power @ power
             power /= power.sum(axis=1, keepdims=True)
             power[power < _NEGLIGIBLE] = 0
-        return np.asarray(power[0] @ self.rates)
+        return np.asarray(self.initial @ power @ self.rates)
 
     @property
     def load(self) -> float:

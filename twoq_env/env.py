@@ -37,7 +37,11 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
     follow the service. `info["discounted_cost"]` is the episode's objective so far.
 
     Start: one period of arrivals in each queue, or the model's `start`, or
-    `reset(options={"start": ...})`. The server is free at queue 0, in phase 0.
+    `reset(options={"start": ...})`. The server is free at queue 0. The phase is drawn from the
+    phases' `initial`, or is 0, or is the option "phase".
+
+    Where phases are hidden, `info` has the true "phase" and the period's "arrivals". They are for
+    probes and privileged critics, and a policy that is scored gets neither.
 
     End: nothing terminates an episode. `gym.make` truncates it after `max_episode_steps`
     periods, 1000 by default. A recording also truncates it, after one pass.
@@ -102,6 +106,7 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         self._unit_costs: list[float] = model.unit_costs.tolist()
         self._arrival_costs: list[float] = dynamics.arrival_costs.tolist()
         self._timed = dynamics.timed
+        self._hides_phase = view.hides_phase
         self._times = list(zip(dynamics.setups.tolist(), dynamics.services.tolist(), strict=True))
         self._queues = range(model.n_queues)
         self._shows_only_lengths = not (
@@ -151,29 +156,30 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
 
         Args:
             seed: Seeds the arrivals of this episode and the later ones.
-            options: `{"start": lengths}` begins this one episode at those lengths.
+            options: "start" begins this one episode at those lengths, and "phase" in that phase.
 
         Returns:
             The first observation, and the info.
         """
-        wanted = interface.checked_options(options, "start").get("start")
-        start = interface.checked_start(self.model, wanted)
+        given = interface.checked_options(options, "start", "phase")
+        start = interface.checked_start(self.model, given.get("start"))
+        phases = interface.checked_phases(self.model, [given.get("phase")])
         super().reset(seed=seed)
         if self._assigned is not None:
             self._adopt(*self._assigned)
         self._source.use(self.np_random)
-        drawn = self._source.draw_starts(self.np_random, 1)
+        drawn = self._source.draw_starts(self.np_random, 1, phases)
         first_arrivals = self._source.begin(_ONLY_INDEX, drawn)[:, 0]
         self._lengths = [float(length) for length in start or first_arrivals]
         self._ages = [1] * self.model.n_queues
         self._drawn_ahead: Iterator[tuple[int, ...]] = iter(())
         self._position = 0
         self._busy = 0
-        self._phase = 0
+        self._phase = int(np.ravel(self._source.phases)[0])
         self._period = 0
         self._discount = 1.0
         self._discounted_cost = 0.0
-        return self._observe()
+        return self._observe(first_arrivals * (start is None))
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         """Run one period: the service, its cost, and then the arrivals.
@@ -225,7 +231,7 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
             info = {"discounted_cost": self._discounted_cost}
         else:
             self._phase = next(self._phases_ahead, 0)
-            observation, info = self._observe()
+            observation, info = self._observe(arrivals)
         truncated = self._period == self._source.periods
         return observation, -cost, False, truncated, info
 
@@ -253,7 +259,7 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         self._busy -= 1
         return self._position if service_begins else NOBODY
 
-    def _observe(self) -> tuple[Observations, dict[str, Any]]:
+    def _observe(self, arrivals: ArrayLike) -> tuple[Observations, dict[str, Any]]:
         """Return what `View.observe` gives for this one state, and the info."""
         counts: Sequence[float] = self._ages if self.view.blind else self._lengths
         if self.view.max_length is not None:
@@ -272,6 +278,9 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         info: dict[str, Any] = {"discounted_cost": self._discounted_cost}
         if self._timed:
             info["action_mask"] = mask.copy()
+        if self._hides_phase:
+            info["phase"] = self._phase
+            info["arrivals"] = np.array(arrivals, np.int64)
         return observation, info
 
     def _draw_ahead(self) -> tuple[int, ...]:

@@ -1,15 +1,19 @@
 """What the single and vector environments share: their arguments and error messages."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
+from twoq_env.checks import whole_number
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel
-from twoq_env.sampling.arrivals import checked_counts
+from twoq_env.phrases import listed
+from twoq_env.sampling.arrivals import DRAWN_PHASE, checked_counts
+from twoq_env.types import Ints
 from twoq_env.view import View
 
 ModelArgument = QueueModel | Mapping[str, Any] | None
@@ -56,13 +60,25 @@ def checked_options(options: Mapping[str, Any] | None, *known: str) -> Mapping[s
         raise TypeError(f"options must be a dict, such as {{'start': (3, 4)}}; got {options!r}")
     for name in options or ():
         if name not in known:
-            raise InputError(f"reset has no option {name!r}; it takes {' and '.join(known)}")
+            raise InputError(f"reset has no option {name!r}; it takes {listed(known)}")
     return options or {}
 
 
 def checked_start(model: QueueModel, start: Any) -> tuple[int, ...] | None:
     """Return the lengths that a reset asks for, or else the model's own."""
     return model.start if start is None else QueueModel(model.rates, start=start).start
+
+
+def checked_phases(model: QueueModel, phases: Sequence[Any]) -> Ints | None:
+    """Return the first phase that a reset asks for in each environment, if it asks for any."""
+    if all(phase is None for phase in phases):
+        return None
+    if model.phases is None:
+        raise InputError("reset was given a phase, but the model has no phases")
+    last = model.dynamics.n_phases - 1
+    return np.array(
+        [DRAWN_PHASE if each is None else whole_number("phase", each, 0, last) for each in phases]
+    )
 
 
 def bad_action(action: object, n_queues: int) -> InputError:

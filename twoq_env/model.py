@@ -33,13 +33,14 @@ _ROW_ROUNDING = 2e-6  # lets a third be written as 0.333333
 class Phases:
     """Arrival rates that vary, by a Markov chain of phases.
 
-    A cycle of phases is a day with rush hours, and a random chain gives bursts. An episode begins
-    in phase 0. In each period the phase moves first, and the arrivals follow at its rates.
+    A cycle of phases is a day with rush hours, and a random chain gives bursts. An episode's first
+    phase draws its start. In each period the phase moves first, and arrivals follow at its rates.
 
     Args:
         factors: One row a phase. In phase z, queue i's rate is multiplied by `factors[z][i]`.
         transitions: `transitions[z][y]` is the chance that phase y follows phase z.
         hidden: Whether policies are kept from seeing the phase.
+        initial: The chance of each phase at an episode's start. None means always phase 0.
 
     Raises:
         InputError: The tables do not fit each other, or a row of chances does not sum to 1.
@@ -55,12 +56,14 @@ class Phases:
     factors: tuple[tuple[float, ...], ...]
     transitions: tuple[tuple[float, ...], ...]
     hidden: bool = False
+    initial: tuple[float, ...] | None = None
 
     def __init__(
         self,
         factors: Iterable[Iterable[float]],
         transitions: Iterable[Iterable[float]],
         hidden: bool = False,
+        initial: Iterable[float] | None = None,
     ) -> None:
         factors = _table_by_phase("factors", factors)
         chances = _table_by_phase("transitions", transitions)
@@ -75,6 +78,8 @@ class Phases:
                 raise InputError(f"row {phase} of transitions must sum to 1; got {sum(row):.9g}")
         # A frozen dataclass allows no assignment.
         self.__dict__.update(factors=factors, transitions=chances, hidden=flag("hidden", hidden))
+        if initial is not None:  # otherwise the digests of stored learners would change
+            self.__dict__["initial"] = _initial_chances(initial, n)
 
 
 @dataclass(frozen=True, init=False)
@@ -164,6 +169,7 @@ class QueueModel:
         return Dynamics(
             rates=np.multiply(self.phases.factors if self.phases else [[1.0]], self.rates),
             transitions=np.array(self.phases.transitions if self.phases else [[1.0]]),
+            initial=self.phases.initial if self.phases else None,
             holding_costs=self.unit_costs,
             capacity=self.capacity,
             setup_times=self.setup_times,
@@ -239,12 +245,25 @@ def _table_by_phase(name: str, table: Any) -> tuple[tuple[float, ...], ...]:
     return tuple(tuple(map(float, row)) for row in rows)
 
 
+def _initial_chances(initial: Any, n_phases: int) -> tuple[float, ...]:
+    chances = as_list("initial", initial, "one chance a phase")
+    if len(chances) != n_phases:
+        raise InputError(f"initial needs {n_phases} chances, one a phase; got {len(chances)}")
+    for chance in chances:
+        if not (is_number(chance) and 0 <= chance <= 1):
+            raise wrong_value("initial must be chances from 0 to 1", chance)
+    if abs(sum(chances) - 1) > _ROW_ROUNDING:
+        raise InputError(f"initial must sum to 1; got {sum(chances):.9g}")
+    return tuple(map(float, chances))
+
+
 def _checked_phases(phases: Any, rates: tuple[float, ...]) -> Phases:
     """Return the phases, if they fit a model with these rates."""
     if isinstance(phases, Mapping):
-        if set(phases) - {"hidden"} != {"factors", "transitions"}:
+        if set(phases) - {"hidden", "initial"} != {"factors", "transitions"}:
             raise InputError(
-                f"phases needs factors and transitions, and may have hidden; got {list(phases)}"
+                "phases needs factors and transitions, and may have hidden and initial; got "
+                f"{list(phases)}"
             )
         phases = Phases(**phases)
     if not isinstance(phases, Phases):
@@ -257,14 +276,15 @@ def _checked_phases(phases: Any, rates: tuple[float, ...]) -> Phases:
     if (factors * rates).max() > MAX_RATE:
         raise InputError(f"factors must keep every rate within {MAX_RATE:.0e}")
     if not factors[_phases_after_the_start(phases)].any():
-        raise InputError("nobody ever arrives: factors is 0 in every phase that follows phase 0")
+        raise InputError("nobody ever arrives: factors is 0 in every phase that follows the first")
     return phases
 
 
 def _phases_after_the_start(phases: Phases) -> Flags:
-    """Return which phases can be reached from phase 0, in one move or more."""
+    """Return which phases can be reached from a first one, in one move or more."""
     can_move = np.array(phases.transitions) > 0
-    reached: Flags = can_move[0]
+    first_phases = np.flatnonzero(phases.initial or [1])
+    reached: Flags = np.asarray(can_move[first_phases].any(axis=0))
     while True:
         one_move_on = reached | can_move[reached].any(axis=0)
         if np.array_equal(one_move_on, reached):

@@ -12,7 +12,6 @@ _RENAMED = {
     "_lanes": "_batch",
     "n_lanes": "n_envs",
     "_n_lanes": "_n_envs",
-    "_openings": "_cached_starts",
 }
 
 

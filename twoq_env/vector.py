@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from twoq_env import interface, rendering
 from twoq_env.batch import BatchOwner, EnvironmentBatch, Start
 from twoq_env.errors import InputError
-from twoq_env.types import Flags, Floats, Observations
+from twoq_env.types import Flags, Floats, Ints, Observations
 from twoq_env.view import View
 
 
@@ -100,7 +100,8 @@ class QueueVectorEnv(BatchOwner, VectorEnv[Observations, Any, Any]):
         Args:
             seed: Seeds the arrivals. A list, with an entry for each copy, is mixed into one seed.
             options: "start" is one set of queue lengths for all copies, or one for each.
-                "reset_mask" has a boolean for each copy, and only the true ones are reset.
+                "phase" is likewise the first phase. "reset_mask" has a boolean for each copy, and
+                only the true ones are reset.
 
         Returns:
             The observations, of shape (copies, columns), and the info.
@@ -108,18 +109,19 @@ class QueueVectorEnv(BatchOwner, VectorEnv[Observations, Any, Any]):
         Raises:
             InputError: An option is unknown, or does not fit the number of copies.
         """
-        given = interface.checked_options(options, "start", "reset_mask")
+        given = interface.checked_options(options, "start", "phase", "reset_mask")
         mask = self._reset_mask(given)
         starts = self._starts(given.get("start"))
+        phases = self._phases(given.get("phase"))
         one_seed = self._one_seed(seed)
         if mask.all():
             super().reset(seed=one_seed)
             self._batch.streams.use(self.np_random)
-            self._batch.reset(starts=starts)
+            self._batch.reset(None, starts, phases)
         else:
             indices = np.flatnonzero(mask)
             self._batch.streams.set_apart(indices, one_seed)
-            self._batch.reset(indices, starts)
+            self._batch.reset(indices, starts, phases)
         self._ended = self._ended[~mask[self._ended]]
         return self._batch.observe(), self._info(mask)
 
@@ -206,6 +208,15 @@ class QueueVectorEnv(BatchOwner, VectorEnv[Observations, Any, Any]):
         if len(starts) != self.num_envs:
             raise InputError(f"start needs one row, or {self.num_envs}; got {len(starts)}")
         return starts
+
+    def _phases(self, phase: Any) -> Ints | None:
+        """Return the first phase of each copy, from one for all or from one for each."""
+        if phase is None:
+            return None
+        phases = list(phase) if np.iterable(phase) else [phase] * self.num_envs
+        if len(phases) != self.num_envs:
+            raise InputError(f"phase needs one number, or {self.num_envs}; got {len(phases)}")
+        return interface.checked_phases(self.model, phases)
 
     def _one_seed(self, seed: Any) -> int | None:
         """Return the seed of the one generator that all copies share."""

@@ -111,4 +111,4 @@ def _discounted_growth(
     if not (np.isfinite(by_phase) & (by_phase > 0)).all():
         return None
     over_all_beginnings = np.linalg.solve(identity - moves, by_phase)
-    return float(by_phase[0]), float(over_all_beginnings[0])  # the model starts in phase 0
+    return float(dynamics.initial @ by_phase), float(dynamics.initial @ over_all_beginnings)

@@ -1,4 +1,4 @@
-"""The baseline for hidden phases: infer the phase, and act on the floor's Q-values."""
+"""Policies that infer a hidden phase, and the baseline that then acts on the floor's Q-values."""
 
 import logging
 from typing import Any
@@ -21,7 +21,59 @@ _LEAST_RATE = 1e-100
 _LEAST_CHANCE = 1e-300
 
 
-class Belief(RecurrentPolicy):
+class BeliefPolicy(RecurrentPolicy):
+    """Keeps each phase's probability by Bayes' rule. A subclass defines `q_values`.
+
+    Its memory is those probabilities, and the lengths that it last knew.
+    """
+
+    def __init__(self, model: QueueModel) -> None:
+        self.view = View(model)
+        self._moves = sparse.csr_array(model.dynamics.transitions)
+
+    def q_values(self, seen: State, beliefs: Floats) -> Floats:
+        """By (environment, action), what a free server's action costs under these beliefs."""
+        raise NotImplementedError
+
+    def reset(self, observations: Floats) -> Memory:
+        """Begin from `initial`. A random start is evidence of the phase, and a fixed one is not."""
+        model = self.view.model
+        lengths = self.view.read(observations).counts
+        beliefs = np.tile(model.dynamics.initial, (len(lengths), 1))
+        is_uncertain = len(model.dynamics.first_phases) > 1
+        if is_uncertain and model.start is None:
+            beliefs = self._posterior(beliefs, arrivals=lengths)
+        return beliefs, lengths
+
+    def update(self, memory: Memory, observations: Floats) -> Memory:
+        """Move the phase, and weigh the arrivals, which are what the last action did not leave."""
+        beliefs, left = memory
+        lengths = self.view.read(observations).counts
+        return self._posterior(beliefs @ self._moves, arrivals=lengths - left), lengths
+
+    def act(self, memory: Memory, observations: Floats) -> tuple[Ints, Memory]:
+        """Take the action of the least Q-value, and remember the lengths that it leaves."""
+        beliefs, _ = memory
+        seen = self.view.read(observations)
+        actions = seen.position.copy()  # which is all that a busy server's action mask allows
+        is_free = seen.busy == 0
+        if is_free.any():
+            actions[is_free] = self.q_values(seen.rows(is_free), beliefs[is_free]).argmin(axis=1)
+        after, _ = self.view.model.dynamics.serve(seen, actions)
+        return actions, (beliefs, after.counts)
+
+    def _posterior(self, prior: Floats, arrivals: Floats) -> Floats:
+        """Bayes' rule, on a prior by (environment, phase) and arrivals by (environment, queue)."""
+        rates = self.view.model.dynamics.rates
+        # The Poisson law's logarithm, without the factorials, which are the same in every phase.
+        log_rates = np.log(np.maximum(rates, _LEAST_RATE))
+        log_likelihood = np.maximum(arrivals, 0) @ log_rates.T - rates.sum(axis=1)
+        log_posterior = np.log(np.maximum(prior, _LEAST_CHANCE)) + log_likelihood
+        weights = np.exp(log_posterior - log_posterior.max(axis=1, keepdims=True))
+        return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+
+
+class Belief(BeliefPolicy):
     """A policy for hidden phases, which infers the phase from the arrivals.
 
     It keeps each phase's probability by Bayes' rule, and takes the action whose optimal Q-value is
@@ -37,11 +89,10 @@ class Belief(RecurrentPolicy):
     """
 
     def __init__(self, model: QueueModel, floor: Solution | None = None) -> None:
-        self.view = View(model)
+        super().__init__(model)
         if not self.view.hides_phase:
             raise InputError("Belief is for hidden phases; otherwise use solve(model).policy")
         self._floor = (floor or solve(model)).policy
-        self._moves = sparse.csr_array(model.dynamics.transitions)
         if self._floor.n_queues != model.n_queues:
             raise InputError(
                 f"`floor` is for {self._floor.n_queues} queues, and the model has {model.n_queues}"
@@ -60,44 +111,12 @@ class Belief(RecurrentPolicy):
             state["_floor"] = solve(model, tolerance=float(f"{tolerance:.6g}")).policy
         self.__dict__.update(state)
 
-    def reset(self, observations: Floats) -> Memory:
-        """Return the memory: each phase's probability, and the lengths last known."""
-        seen = self.view.read(observations)
-        beliefs = np.zeros((len(observations), self.view.model.dynamics.n_phases))
-        beliefs[:, 0] = 1
-        return beliefs, seen.counts
-
-    def update(self, memory: Memory, observations: Floats) -> Memory:
-        """Apply Bayes' rule to the arrivals, which are whatever the last action did not leave."""
-        beliefs, left = memory
-        lengths = self.view.read(observations).counts
-        return self._updated(beliefs, arrivals=lengths - left), lengths
-
-    def act(self, memory: Memory, observations: Floats) -> tuple[Ints, Memory]:
-        """Take the action that is best on average, and remember the lengths that it leaves."""
-        beliefs, _ = memory
-        seen = self.view.read(observations)
-        actions = np.where(seen.busy, seen.position, self._best_on_average(seen, beliefs))
-        after, _ = self.view.model.dynamics.serve(seen, actions)
-        return actions, (beliefs, after.counts)
-
-    def _best_on_average(self, seen: State, beliefs: Floats) -> Ints:
-        """By environment, a free server's action with the least Σ belief(phase) · Q(phase)."""
+    def q_values(self, seen: State, beliefs: Floats) -> Floats:
+        """By (environment, action), Σ belief(phase) · Q(phase)."""
         # One supposed state for each pair of an environment and a phase that it may be in.
         rows, phases = (beliefs > _RULED_OUT).nonzero()
         supposed = State(seen.counts[rows], seen.position[rows], np.zeros_like(rows), phases)
         q_values, _ = self._floor.look_up(supposed, wanted=True)
         weighted = q_values.T * beliefs[rows, phases]  # (actions, pairs)
         mean_q = [np.bincount(rows, of_action, len(beliefs)) for of_action in weighted]
-        return np.asarray(np.argmin(mean_q, axis=0))
-
-    def _updated(self, beliefs: Floats, arrivals: Floats) -> Floats:
-        """Bayes' rule, on beliefs by (environment, phase) and arrivals by (environment, queue)."""
-        rates = self.view.model.dynamics.rates
-        prior = np.asarray(beliefs @ self._moves)
-        # The Poisson law's logarithm, without the factorials, which are the same in every phase.
-        log_rates = np.log(np.maximum(rates, _LEAST_RATE))
-        log_likelihood = np.maximum(arrivals, 0) @ log_rates.T - rates.sum(axis=1)
-        log_posterior = np.log(np.maximum(prior, _LEAST_CHANCE)) + log_likelihood
-        weights = np.exp(log_posterior - log_posterior.max(axis=1, keepdims=True))
-        return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+        return np.column_stack(mean_q)

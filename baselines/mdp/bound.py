@@ -96,8 +96,9 @@ def _start_overflows(chain: Chain) -> Floats:
     model = chain.mdp.model
     if model.start is None:  # every grid has room for one period's arrivals
         return np.zeros(model.n_queues)
-    at_start = chain.decisions[-1:]  # a fixed start is the last decision state
-    action_chances = as_probabilities(at_start, model.n_queues)[0]
+    start = chain.mdp.blocks[-1].span  # one decision state for each first phase
+    by_phase = as_probabilities(chain.decisions[start], model.n_queues)
+    action_chances = chain.mdp.refill_chances[start] @ by_phase
     passes_limit = left_of_start(model) > chain.mdp.layout.limits  # (first action, queue)
     return np.asarray(action_chances @ passes_limit)
 

@@ -55,8 +55,10 @@ def limits_for_policy(model: QueueModel, effort: Effort, checked: CheckedPolicy)
         _refuse_hopeless_backlog(model, limits, effort)
     if model.start is None:
         return limits
-    decision = checked.at(checked.view.observe(State(np.array([model.start]))))
-    may_be_first = as_probabilities(decision, model.n_queues)[0] > 0
+    first_phases = model.dynamics.first_phases
+    starts = State(np.tile(model.start, (len(first_phases), 1)), phase=first_phases)
+    decisions = checked.at(checked.view.observe(starts))
+    may_be_first = as_probabilities(decisions, model.n_queues).any(axis=0)
     most_left = left_of_start(model)[may_be_first].max(axis=0)  # (queues,)
     return with_room_for(model, effort, limits, most_left)
 

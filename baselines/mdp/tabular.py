@@ -98,11 +98,13 @@ def tabular(model: QueueModel, limits: Iterable[int]) -> TabularMDP:
         next_server = first_server[after.position] + after.busy if dynamics.timed else server
         transitions.append(_with_server(rows, next_server))
 
-    start = np.zeros(len(server))  # the server is free at queue 0, in phase 0: the first states
-    if model.start is None:
-        start[: math.prod(sizes)] = arrivals[0][[0]].toarray()[0]  # arrivals to empty queues
-    else:
-        start[np.ravel_multi_index(model.start, sizes)] = 1
+    start = np.zeros((shape[0], dynamics.n_phases, math.prod(sizes)))
+    for first in dynamics.first_phases:  # server state 0 is free at queue 0
+        if model.start is None:
+            start[0, first] = arrivals[first][[0]].toarray()[0]  # arrivals to empty queues
+        else:
+            start[0, first, np.ravel_multi_index(model.start, sizes)] = 1
+    start = (start * dynamics.initial[:, None]).ravel()
     return TabularMDP(
         View(model).fully_observed.observe(state), start, costs, transitions, model.gamma
     )

@@ -23,7 +23,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from baselines.accuracy import Effort, Window, mean_start, negligible_mass, poisson_window
+from baselines.accuracy import Effort, Window, mean_start, negligible_mass, poisson_windows
 from baselines.mdp.arrivals import TableArrivals, count_stages
 from baselines.mdp.layout import Columns, Layout, StateTable
 from twoq_env.dynamics import State
@@ -44,7 +44,7 @@ class DecisionStates:
 
     Attributes:
         span: Where they lie in a vector over all the decision states.
-        shape: The table's shape and then the refills. For the root, the start's lengths.
+        shape: The table's shape and then the refills. For the root, first phases and lengths.
         lengths: One array for each queue. These and `phase` broadcast to `shape`.
         phase: The phase of each state.
         position: The queue at which the server is.
@@ -190,17 +190,27 @@ class TruncatedMDP:
 
     def _add_start(self) -> list[Floats]:
         """Adds the decision states of period 0, and returns the factors of their chances."""
+        dynamics = self.model.dynamics
+        first_phases = dynamics.first_phases
         if self.model.start is None:
-            windows = [poisson_window(rate, self.tail) for rate in self.model.dynamics.rates[0]]
+            windows = [
+                poisson_windows(rates, self.tail) for rates in dynamics.rates[first_phases].T
+            ]
         else:
             windows = [_exactly(length) for length in self.model.start]
         self.start_dropped = sum(window.dropped for window in windows)
-        shape = tuple(window.probabilities.size for window in windows)
-        axes = list(zip(windows, np.indices(shape, sparse=True), strict=True))
-        lengths = [window.lowest + counts for window, counts in axes]
+        shape = (len(first_phases), *(window.probabilities.shape[1] for window in windows))
+        self.effort.check_entries(math.prod(shape) * self.model.n_queues)
+        which, *axes = np.indices(shape, sparse=True)
+        phase = first_phases[which]
+        lengths = []
+        factors = [dynamics.initial[phase]]
+        for window, counts in zip(windows, axes, strict=True):
+            lengths.append(window.lowest + counts)
+            factors.append(window.probabilities.reshape(-1, *counts.shape[1:]))
         span = self._next_span(shape)
-        self.blocks.append(DecisionStates(span, shape, lengths, phase=0, position=0, free=True))
-        return [window.probabilities.reshape(counts.shape) for window, counts in axes]
+        self.blocks.append(DecisionStates(span, shape, lengths, phase, position=0, free=True))
+        return factors
 
     def _next_span(self, shape: tuple[int, ...]) -> slice:
         first = self.blocks[-1].span.stop if self.blocks else 0

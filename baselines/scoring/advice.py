@@ -120,7 +120,9 @@ class ByPhase(RecurrentPolicy):
 
     def reset(self, observations: Floats) -> Memory:
         """Return the memory: the lengths that it expects."""
-        return (np.tile(accuracy.mean_start(self.view.model), (len(observations), 1)),)
+        model = self.view.model
+        rates = model.dynamics.rates[self.view.read(observations).phase]
+        return (rates if model.start is None else np.broadcast_to(model.start, rates.shape),)
 
     def update(self, memory: Memory, observations: Floats) -> Memory:
         """Add the mean arrivals of the phase that is shown."""

@@ -45,7 +45,9 @@ def rare_excess(
     """
     model = view.model
     entries, arrivals = (_discounted_counts(model, rates) for rates in _event_rates(model))
-    rare_phases = _are_rare(entries, len(costs)) & (not model.dynamics.deterministic_phases)
+    initial = model.dynamics.initial
+    entries += np.where(initial < initial.max(), initial, 0)  # an episode may begin in a rare phase
+    rare_phases = _are_rare(entries, len(costs)) & (not model.dynamics.phases_are_certain)
     rare_queues = _are_rare(arrivals, len(costs))
     if not (rare_phases.any() or rare_queues.any()):
         return 0.0
@@ -121,7 +123,9 @@ def _discounted_counts(model: QueueModel, rates: Floats) -> Floats:
     transitions = model.dynamics.transitions
     identity = np.eye(len(transitions))
     systems = (identity - model.gamma**power * transitions for power in (1, 2, 3))
-    return np.array([np.linalg.solve(system.T, identity[0]) @ rates for system in systems])
+    return np.array(
+        [np.linalg.solve(system.T, model.dynamics.initial) @ rates for system in systems]
+    )
 
 
 def _are_rare(counts: Floats, episodes: int) -> Flags:
@@ -141,5 +145,5 @@ def _stressed(model: QueueModel, rare_phases: Flags, rare_queues: Flags) -> Queu
     rates = np.minimum(rates, MAX_RATE)
     if model.phases is None:
         return replace(model, rates=tuple(rates[0]))
-    phases = Phases(rates, transitions, model.phases.hidden)
+    phases = Phases(rates, transitions, model.phases.hidden, model.phases.initial)
     return replace(model, rates=(1.0,) * model.n_queues, phases=phases)

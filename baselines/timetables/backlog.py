@@ -2,7 +2,7 @@
 
 A *situation* is all that is known besides the lengths, such as the phase, or a blind agent's
 observation. Given the situation, each queue can be followed alone. A period is then `serve`,
-`cost`, `move` to the next situations, and `arrive`.
+`cost`, `move` to the next situations, and `arrive`. The first situations are the first phases.
 """
 
 import numpy as np
@@ -36,11 +36,12 @@ class Backlog:
         self._tail = accuracy.negligible_mass(model, tolerance) / _CUTS
         self._arrivals = accuracy.poisson_windows(model.dynamics.rates[:, queue], self._tail)
         self._lost = 0.0  # the mass cut off since the last `take_error`
-        self.chances = np.ones((1, 1))
+        first_phases = model.dynamics.first_phases
+        self.chances = model.dynamics.initial[first_phases, None]
         self.lowest = model.start[queue] if model.start else 0
         self.work = 0
         if model.start is None:
-            self.arrive(phases=np.zeros(1, dtype=np.int64))
+            self.arrive(first_phases)
 
     def move(self, matrix: Floats | sparse.csr_array) -> None:
         """Go on to new situations, by a matrix of chances by (new, old)."""
@@ -129,9 +130,11 @@ class MeanBacklog:
 
     def __init__(self, model: QueueModel) -> None:
         self._model = model
-        self._chances = np.ones(1)  # by situation
+        dynamics = model.dynamics
+        self._chances = dynamics.initial[dynamics.first_phases]  # by situation
         # By (situation, queue), the mean length there times the situation's chance.
-        self._lengths = accuracy.mean_start(model)[None]
+        starts = model.start or dynamics.rates[dynamics.first_phases]
+        self._lengths = self._chances[:, None] * np.asarray(starts)
 
     def move(self, matrix: sparse.csr_array) -> None:
         """Go on to new situations, by a matrix of chances by (new, old)."""

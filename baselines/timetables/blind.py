@@ -60,10 +60,10 @@ def induced_timetable(checked: CheckedPolicy, effort: Effort) -> InducedTimetabl
     view = checked.view
     model = view.model
     dynamics = model.dynamics
-    if view.shows_phase and not dynamics.deterministic_phases:
+    if view.shows_phase and not dynamics.phases_are_certain:
         return None
 
-    state = State(np.ones((1, model.n_queues)))
+    state = State(np.ones((1, model.n_queues)), phase=int(dynamics.first_phases[0]))
     observations: list[Observations] = []
     actions: list[int] = []
     step_at: dict[bytes, int] = {}
@@ -105,8 +105,9 @@ def _branching_cost(checked: CheckedPolicy, effort: Effort) -> Evaluation:
     periods = _periods_followed(model, effort)
     phase_moves = sparse.csr_array(model.dynamics.transitions)
     queues = backlogs(model, effort.tolerance)
-    situations = np.array([[1] * n + [0, 0, 0]])
-    mass = np.ones(1)
+    first_phases = model.dynamics.first_phases
+    situations = np.array([[1] * n + [0, 0, phase] for phase in first_phases])
+    mass = model.dynamics.initial[first_phases]
 
     cost = accuracy.unavoidable_cost(model)
     error = accuracy.unserved_tail(model, periods)

@@ -88,7 +88,7 @@ def possible_phases(model: QueueModel) -> tuple[list[tuple[int, ...]], int]:
     A cycle of phases has one in each period. A random chain soon has all of them.
     """
     first_seen: dict[tuple[int, ...], int] = {}
-    phases: tuple[int, ...] = (0,)
+    phases = tuple(model.dynamics.first_phases.tolist())
     while phases not in first_seen:
         if len(first_seen) > 2 * MAX_PHASES:  # cycles of several lengths at once
             return list(first_seen), len(first_seen) - 1
@@ -108,7 +108,7 @@ def mean_arrivals(model: QueueModel, periods: int) -> Floats:
     dynamics = model.dynamics
     # The chances by (period, phase) for a first block of periods, whose length doubles each time.
     # `leap` is the transition matrix for that many periods.
-    chances = np.eye(dynamics.n_phases)[:1]
+    chances = dynamics.initial[None]
     leap = dynamics.transitions
     while len(chances) < min(periods, _BLOCK):
         chances = np.concatenate([chances, chances @ leap])

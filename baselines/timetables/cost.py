@@ -158,7 +158,7 @@ class _Walk:
         self.last_period = last_period
         self.least_periods = 0.0
         self.period = 0
-        self.phases = np.zeros(1, dtype=np.int64)
+        self.phases = model.dynamics.first_phases
         self.backlog = Backlog(model, queue, effort.tolerance)
         self.error = 0.0
 

@@ -151,7 +151,7 @@ class _Queue:
         # A search meets the same gaps again and again, so each step remembers its answers.
         self.taken = cache(self._taken)
         self._for_ever = cache(self._work_out_for_ever)
-        self._opening = cache(self._work_out_opening)
+        self._from_start = cache(self._work_out_from_start)
         self._arrivals = cache(self._work_out_arrivals)
         self._leap = lru_cache(_STORED_MATRICES // model.n_queues)(self._work_out_leap)
 
@@ -159,7 +159,7 @@ class _Queue:
         """The discounted number of customers served, from the model's start."""
         if not once:
             return 0.0
-        chances, taken, phases = self._opening(once[0])
+        chances, taken, phases = self._from_start(once[0])
         self._spend(_CALL_WORK * len(once))
         for gap in once[1:]:
             leap = self._leap(phases, (gap,))
@@ -193,13 +193,17 @@ class _Queue:
             taken = lap.taken + lap.moves @ taken
         return taken
 
-    def _work_out_opening(self, periods: int) -> _Leap:
+    def _work_out_from_start(self, periods: int) -> _Leap:
         """From the model's start, which is the only state before, through the first service."""
-        arrivals = self._arrivals((0,), periods)
-        if self._model.start is None:
-            window = accuracy.poisson_windows(self._rates[:1], _NEGLIGIBLE_CHANCE)
-            first = _Arrivals(window.lowest, window.probabilities[None], (0,))
-            arrivals = self._added(first, arrivals)
+        dynamics = self._model.dynamics
+        first_phases = dynamics.first_phases
+        rates = self._rates[first_phases] * (
+            self._model.start is None
+        )  # a fixed start draws nobody
+        window = accuracy.poisson_windows(rates, _NEGLIGIBLE_CHANCE)
+        chances = dynamics.initial[first_phases, None] * window.probabilities
+        first = _Arrivals(window.lowest, chances[None], tuple(first_phases.tolist()))
+        arrivals = self._added(first, self._arrivals(first.phases, periods))
         return self._service(np.array([self._start]), arrivals, periods)
 
     def _work_out_leap(self, phases: PhaseSet, gaps: Gaps) -> _Leap:
@@ -299,8 +303,8 @@ def _phases_at_once(model: QueueModel) -> int:
 
 def _cost_unserved(model: QueueModel) -> float:
     """The cost if nobody were ever served."""
-    # The floor is half a period's wait for each discounted arrival. Each of them then waits for
-    # ever from the next period, and those present at the start from period 0.
-    floor = accuracy.unavoidable_cost(model)
+    # The unavoidable cost is half a period's wait for each discounted arrival. Each of them then
+    # waits for ever from the next period, and those present at the start from period 0.
+    unavoidable = accuracy.unavoidable_cost(model)
     present = float(model.unit_costs @ accuracy.mean_start(model))
-    return floor + (present + 2 * floor * model.gamma) / (1 - model.gamma)
+    return unavoidable + (present + 2 * unavoidable * model.gamma) / (1 - model.gamma)

@@ -98,12 +98,12 @@ class QueueVecEnv(BatchOwner, VecEnv):
 
     def reset(self) -> Observations:
         """Begin an episode in every environment."""
-        starts = self._take_starts()
+        starts, phases = self._take_options()
         if self._next_seed is not None:
             stream = np.random.SeedSequence(self._next_seed, spawn_key=_SPAWN_KEY)
             self._batch.streams.use(np.random.default_rng(stream))
             self._next_seed = None
-        self._begin(None, starts)
+        self._begin(None, starts, phases)
         return self._batch.observe()
 
     def step_async(self, actions: np.ndarray) -> None:
@@ -123,9 +123,10 @@ class QueueVecEnv(BatchOwner, VecEnv):
             {"discounted_cost": cost, "TimeLimit.truncated": False}
             for cost in batch.discounted_costs.tolist()
         ]
-        if self.view.busy_column is not None:
-            for info, mask in zip(infos, batch.action_masks().view(np.int8), strict=True):
-                info["action_mask"] = mask
+        for key, values in batch.infos().items():
+            if key != "discounted_cost":  # which is quicker to write above
+                for info, value in zip(infos, _by_environment(values), strict=True):
+                    info[key] = value
 
         dones = batch.out_of_time()
         if self._truncating is not None:
@@ -185,16 +186,17 @@ class QueueVecEnv(BatchOwner, VecEnv):
             return list(range(self.num_envs))
         return [indices] if isinstance(indices, int) else list(indices)
 
-    def _take_starts(self) -> list[Start] | None:
-        """Return the starts that the options ask for. Options serve one reset only."""
+    def _take_options(self) -> tuple[list[Start] | None, Ints | None]:
+        """Return the starts and phases that the options ask for. They serve one reset only."""
         options = self._next_options
         self._next_options = []
         if not any(options):
-            return None
+            return None, None
         if len(options) != self.num_envs:
             raise InputError(f"options needs one dict, or {self.num_envs}; got {len(options)}")
-        wanted = [interface.checked_options(each, "start").get("start") for each in options]
-        return [interface.checked_start(self.model, start) for start in wanted]
+        given = [interface.checked_options(each, "start", "phase") for each in options]
+        starts = [interface.checked_start(self.model, each.get("start")) for each in given]
+        return starts, interface.checked_phases(self.model, [each.get("phase") for each in given])
 
     def _report_endings(self, ended: Ints, infos: list[dict[str, Any]]) -> None:
         last_observations = self._batch.observe()
@@ -206,10 +208,17 @@ class QueueVecEnv(BatchOwner, VecEnv):
             infos[index]["TimeLimit.truncated"] = True
             infos[index]["terminal_observation"] = last_observations[index]
 
-    def _begin(self, indices: Ints | None, starts: list[Start] | None = None) -> None:
+    def _begin(
+        self, indices: Ints | None, starts: list[Start] | None = None, phases: Ints | None = None
+    ) -> None:
         """Begin new episodes in these environments, or in all."""
-        self._batch.reset(indices, starts)
+        self._batch.reset(indices, starts, phases)
         infos = self._batch.infos()
         for index in self._listed(indices):
             self._returns[index] = 0
             self.reset_infos[index] = {key: values[index] for key, values in infos.items()}
+
+
+def _by_environment(values: np.ndarray) -> Any:
+    """Return single numbers as Python's own, and rows as arrays."""
+    return values.tolist() if values.ndim == 1 else values

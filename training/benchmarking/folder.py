@@ -47,7 +47,7 @@ class Manifest(Record):
     """The content of `benchmark.json`. `steps` is None if each algorithm has its own default."""
 
     FORMAT = "twoq-benchmark"
-    VERSION = 2
+    VERSION = 3
 
     suite: str
     steps: int | None

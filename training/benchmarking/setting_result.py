@@ -54,7 +54,7 @@ class SettingResult:
         the agent can react to it.
         """
         view = View(self.setting.model, self.setting.blind)
-        can_react = view.blind and view.shows_phase and not view.model.dynamics.deterministic_phases
+        can_react = view.blind and view.shows_phase and not view.model.dynamics.phases_are_certain
         return kind_of(self.baselines.reference).is_target and not can_react
 
     @property

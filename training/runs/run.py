@@ -83,7 +83,7 @@ class Run(Record):
     """
 
     FORMAT = "twoq-run"
-    VERSION = 3
+    VERSION = 4
 
     algo: str
     seed: int

@@ -15,11 +15,12 @@ from twoq_env.errors import InputError
 from twoq_env.model import QueueModel
 from twoq_env.older_pickles import ReadsOlderPickles
 from twoq_env.sampling.poisson import Counts, Laws, RandomBits, draw_poisson, poisson_law
-from twoq_env.types import Flags, Ints
+from twoq_env.types import Flags, Floats, Ints
 
 # Arrivals are drawn ahead in blocks: large enough to spread the overhead, and still in cache.
 _BLOCK_DRAWS = 2**15  # for each queue
 _BLOCK_PERIODS = 256
+DRAWN_PHASE = -1
 _ALWAYS_PHASE_0 = [0] * _BLOCK_PERIODS
 
 
@@ -43,8 +44,11 @@ class Arrivals(ReadsOlderPickles):
         """The generator in use."""
         return self._rng
 
-    def draw_starts(self, rng: np.random.Generator, n: int) -> Counts:
-        """Draw what n new episodes need, one column each: first arrivals, or a recording's row."""
+    def draw_starts(self, rng: np.random.Generator, n: int, phases: Ints | None = None) -> Counts:
+        """Draw what n new episodes need, one column each: first arrivals, or a recording's row.
+
+        `phases` may give each episode's first phase, or `DRAWN_PHASE` to leave it to the model.
+        """
         raise NotImplementedError
 
     def begin(self, indices: Ints, starts: Counts) -> Counts:
@@ -83,7 +87,7 @@ class PoissonArrivals(Arrivals):
         super().use(rng)
         self._used = self._block_periods
 
-    def draw_starts(self, rng: np.random.Generator, n: int) -> Counts:
+    def draw_starts(self, rng: np.random.Generator, n: int, phases: Ints | None = None) -> Counts:
         """Draw one period's arrivals, n times."""
         return np.stack([draw_poisson(rate, rng, n) for rate in self._rates])
 
@@ -104,25 +108,33 @@ class PoissonArrivals(Arrivals):
 class PhasedArrivals(Arrivals):
     """The phase moves, and the arrivals are drawn at the new phase's rates."""
 
+    _initial: Floats = np.ones(1)  # for the pickles of earlier releases
+
     def __init__(self, model: QueueModel, n_envs: int) -> None:
         self._moves, self._counts, self._thresholds = _phase_laws(model)
         self._block_periods = _block_periods(n_envs)
         self.phases = np.zeros(n_envs, dtype=np.int64)
+        self._initial = model.dynamics.initial
 
     def use(self, rng: np.random.Generator) -> None:
         """Change the generator, and drop the random bits that were drawn ahead."""
         super().use(rng)
         self._dice: list[tuple[RandomBits, RandomBits]] = []  # by period: for moves, for counts
 
-    def draw_starts(self, rng: np.random.Generator, n: int) -> Counts:
-        """Draw one period's arrivals in phase 0, n times."""
+    def draw_starts(self, rng: np.random.Generator, n: int, phases: Ints | None = None) -> Counts:
+        """Draw n first phases, as the last row, and one period's arrivals in each."""
         (bits,) = self._counts.random_bits(rng, periods=1, n=n)
-        return self._counts.draw(0, bits)
+        first = np.full(n, self._initial.argmax())
+        if self._initial.max() < 1:  # a certain phase takes nothing from the generator
+            first = rng.choice(len(self._initial), n, p=self._initial)
+        if phases is not None:
+            first = np.where(phases == DRAWN_PHASE, first, phases)
+        return np.vstack([self._counts.draw(first, bits), first])
 
     def begin(self, indices: Ints, starts: Counts) -> Counts:
-        """Return these environments to phase 0."""
-        self.phases[indices] = 0
-        return starts
+        """Put these environments in their first phases."""
+        self.phases[indices] = starts[-1]
+        return starts[:-1]
 
     def rewind(self, unused_periods: int, phase: int) -> None:
         """Go on from this phase."""
@@ -163,7 +175,7 @@ class RecordedArrivals(Arrivals):
         self._random_offset = random_offset
         self._rows = np.zeros(n_envs, dtype=np.int64)
 
-    def draw_starts(self, rng: np.random.Generator, n: int) -> Counts:
+    def draw_starts(self, rng: np.random.Generator, n: int, phases: Ints | None = None) -> Counts:
         """Draw the row at which each of n episodes begins."""
         return rng.integers(self.periods if self._random_offset else 1, size=(1, n))
 

@@ -17,8 +17,6 @@ from twoq_env.sampling.arrivals import Arrivals
 from twoq_env.sampling.poisson import Counts
 from twoq_env.types import Flags, Ints
 
-_CACHED_STARTS = 8  # environments are seldom more episodes apart than this
-
 
 class Streams(ReadsOlderPickles):
     """The arrivals of a batch of environments. Counts have the shape (queues, environments)."""
@@ -60,7 +58,6 @@ class Streams(ReadsOlderPickles):
         # By environment, how many episodes it has begun since it was set apart.
         self._starts_apart = np.zeros(self._n_envs, dtype=np.int64)
         self._key: int | None = None  # with k, it seeds the k-th start of those that are apart
-        self._cached_starts: dict[int, Counts] = {}  # by k, as several may need the same draw
         # For each seeded reset of some environments: which they are, and their own streams.
         self._reseeded: list[tuple[Flags, Streams]] = []
 
@@ -82,13 +79,18 @@ class Streams(ReadsOlderPickles):
         self._reseeded = [(mask, streams) for mask, streams in earlier if mask.any()]
         self._reseeded.append((chosen, own_streams))
 
-    def begin(self, indices: Ints) -> Counts:
-        """Begin new episodes, and return the arrivals of the period before them."""
-        first_arrivals = self._source.begin(indices, self._draw_starts(indices))
+    def begin(self, indices: Ints, phases: Ints | None = None) -> Counts:
+        """Begin new episodes, and return the arrivals of the period before them.
+
+        Args:
+            indices: The environments.
+            phases: A first phase for every environment, as `Arrivals.draw_starts` takes them.
+        """
+        first_arrivals = self._source.begin(indices, self._draw_starts(indices, phases))
         for mask, streams in self._reseeded:
             members = mask[indices]
             if members.any():
-                first_arrivals[:, members] = streams.begin(indices[members])
+                first_arrivals[:, members] = streams.begin(indices[members], phases)
         return first_arrivals
 
     def next_period(self) -> Counts:
@@ -106,7 +108,7 @@ class Streams(ReadsOlderPickles):
             phases = np.where(mask, streams.phases, phases)
         return phases
 
-    def _draw_starts(self, indices: Ints) -> Counts:
+    def _draw_starts(self, indices: Ints, phases: Ints | None) -> Counts:
         """Return what these environments need to begin an episode, one column each."""
         apart = self._apart[indices]
         episode_numbers = self._starts_apart[indices]
@@ -115,9 +117,11 @@ class Streams(ReadsOlderPickles):
         # Each group is some of `indices`, and a draw for the whole batch that they pick from.
         groups = []
         for k in set(episode_numbers[apart].tolist()):
-            groups.append((apart & (episode_numbers == k), self._kth_starts(k)))
+            groups.append((apart & (episode_numbers == k), self._kth_starts(k, phases)))
         if not apart.all():
-            groups.append((~apart, self._source.draw_starts(self._source.rng, self._n_envs)))
+            groups.append(
+                (~apart, self._source.draw_starts(self._source.rng, self._n_envs, phases))
+            )
 
         n_rows = len(groups[0][1])
         starts = np.empty((n_rows, len(indices)), dtype=np.int64)
@@ -125,11 +129,6 @@ class Streams(ReadsOlderPickles):
             starts[:, members] = drawn[:, indices[members]]
         return starts
 
-    def _kth_starts(self, k: int) -> Counts:
-        if k not in self._cached_starts:
-            if len(self._cached_starts) == _CACHED_STARTS:
-                oldest = next(iter(self._cached_starts))
-                del self._cached_starts[oldest]
-            rng = np.random.default_rng(np.random.SeedSequence(self._key, spawn_key=(k,)))
-            self._cached_starts[k] = self._source.draw_starts(rng, self._n_envs)
-        return self._cached_starts[k]
+    def _kth_starts(self, k: int, phases: Ints | None) -> Counts:
+        rng = np.random.default_rng(np.random.SeedSequence(self._key, spawn_key=(k,)))
+        return self._source.draw_starts(rng, self._n_envs, phases)

@@ -174,7 +174,7 @@ def test_runs_with_set_ups_and_phases_come_back_whole(tmp_path, hidden):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"version": 4}, "upgrade twoq-env"), ({"recipe": {}}, "damaged"), ({"curve": 1}, "damaged")],
+    [({"version": 5}, "upgrade twoq-env"), ({"recipe": {}}, "damaged"), ({"curve": 1}, "damaged")],
 )
 def test_a_newer_or_damaged_record_is_refused(tmp_path, change, message):
     content = json.loads((FIXTURES / "run-v1" / "run.json").read_text())
