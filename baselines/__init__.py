@@ -9,6 +9,7 @@ from baselines.moved import MOVED
 from baselines.policies.checked import Policy
 from baselines.policies.heuristics import CAW, LongestQueue, SetupIndex, Whittle
 from baselines.policies.timetable import Timetable
+from baselines.pomdp.optimum import solve_pomdp
 from baselines.scoring.evaluation import evaluate
 from baselines.scoring.explanation import Explanation, explain
 from baselines.scoring.simulation import Estimate, simulate
@@ -41,6 +42,7 @@ __all__ = [
     "replay",
     "simulate",
     "solve",
+    "solve_pomdp",
     "tabular",
 ]
 

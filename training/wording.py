@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
+from baselines.accuracy import FULL_EFFORT
 from baselines.policies.heuristics import RULES
 from baselines.policies.timetable import Timetable, runs
 from baselines.scoring.losses import Loss
@@ -14,8 +15,8 @@ from twoq_env.phrases import listed
 from twoq_env.view import View
 
 BUILT_IN_AGENTS = (
-    "Each of ppo, dqn and a2c is Stable-Baselines3's algorithm with our network and scaling, which "
-    "know the model's rates."
+    "Each of ppo, dqn, a2c and ppo_lstm is Stable-Baselines3's algorithm with our network and "
+    "scaling, which know the model's rates."
 )
 """To be said once wherever one of them is ranked."""
 LOSS_HEADS = ("state", "it serves", "optimal is", "periods there", "extra cost")
@@ -64,12 +65,34 @@ def gap(row: Row) -> str:
 
 
 def certainty(row: Row) -> str:
-    """Either "exact", or how far the estimate's interval reaches from its cost."""
+    """Either "exact", or how far a wider bound or an estimate's interval reaches from the cost."""
     if row.interval is None:
-        return "exact"
+        return "exact" if is_fully_exact(row) else f"within ±{row.error_bound:.2g}"
     low, high = row.interval
     last_digit = _LAST_DIGIT * min(row.cost, 1)
     return f"estimate ±{_three_digits(max(high - row.cost, row.cost - low, last_digit))}"
+
+
+def is_fully_exact(row: Row) -> bool:
+    """Whether the row's cost is proven to one part in a million."""
+    return row.error_bound is not None and row.error_bound <= FULL_EFFORT.tolerance * row.cost
+
+
+def on_the_references(references: Sequence[tuple[str, Sequence[Row]]]) -> list[str]:
+    """What a reader of gaps must know, given each model's reference by name and its baselines."""
+    sentences = sorted({kind_of(name).caution for name, _ in references} - {""})
+    wider_bounds = [
+        row.error_bound / row.cost
+        for name, baselines in references
+        for row in baselines
+        if row.name == name and row.error_bound is not None and not is_fully_exact(row)
+    ]
+    if wider_bounds:
+        sentences.append(
+            f"With hidden phases the optimum is proven to within {percent(max(wider_bounds))}, "
+            "so a gap to it can be off by that much."
+        )
+    return sentences
 
 
 def meaning(name: str) -> str:
@@ -178,6 +201,11 @@ def phases_left_out(view: View) -> str:
     return ""
 
 
+def what_losses_add_up_to(view: View) -> str:
+    """With hidden phases, losses are against the floor, whatever gaps are taken to."""
+    return "its gap to the floor" if view.hides_phase else "its gap"
+
+
 def loss_cells(view: View, loss: Loss) -> list[str]:
     """One row under `LOSS_HEADS`."""
     state = view.read(loss.state)
@@ -225,6 +253,10 @@ def model_warnings(scorer: Scorer) -> list[str]:
             "the system is overloaded: even with full services, the arrivals need "
             f"{scorer.model.dynamics.load:.0%} of the server's time, so the queues grow "
             "without end"
+        )
+    if scorer.why_only_floor is not None:
+        warnings.append(
+            f"gaps are to the floor, as the optimum is out of reach: {scorer.why_only_floor}"
         )
     if scorer.why_no_optimum is not None:
         warnings.append(f"the optimum is left out: {scorer.why_no_optimum}")

@@ -5,8 +5,8 @@ Stored results keep only the reference's name. `kind_of` turns that back into wh
 
 from dataclasses import dataclass, field
 
-from baselines.mdp.optimum import Solution
 from baselines.policies.checked import Policy
+from baselines.scoring.loss_meter import Optimum
 from baselines.scoring.rows import BEST_TIMETABLES, Row
 
 OPTIMAL = "optimal"
@@ -63,10 +63,10 @@ class Reference:
 
     row: Row
     policy: Policy | None = field(repr=False)
-    solution: Solution | None = field(default=None, repr=False)
+    solution: Optimum | None = field(default=None, repr=False)
 
     @classmethod
-    def solved(cls, name: str, solution: Solution) -> "Reference":
+    def solved(cls, name: str, solution: Optimum) -> "Reference":
         """Return the reference that a solver has found."""
         row = Row(name, solution.cost, 0.0, solution.error_bound)
         return cls(row, solution.policy if kind_of(name).is_attainable else None, solution)

@@ -2,8 +2,9 @@
 
 Every gap is taken to one baseline, the reference, which is the best that is known:
 
-- the optimum, or its floor if the phase is hidden;
-- the best heuristic, where the optimum is out of reach;
+- the optimum;
+- the floor, where the phase is hidden and the optimum is out of reach;
+- the best heuristic, where both are;
 - the best timetable, for blind policies.
 """
 
@@ -20,6 +21,7 @@ from baselines.policies.checked import CheckedPolicy, NeedsSimulationError, Poli
 from baselines.policies.heuristics import RULES
 from baselines.policies.hidden_memory import count_use
 from baselines.policies.timetable import Timetable, round_robin
+from baselines.pomdp.optimum import solve_pomdp
 from baselines.scoring.evaluation import evaluate_within
 from baselines.scoring.explanation import Explanation, explain_within
 from baselines.scoring.losses import Loss, costliest
@@ -44,6 +46,9 @@ _LEAST_EPISODES = 128  # with fewer, a period would take hardly less time
 _QUICK_EFFORT = Effort(tolerance=1e-4, max_entries=4e6, max_work=1e9)
 _QUICK_EPISODES = 256
 _QUICK_SOLVE = Effort(max_work=1e9)  # a few seconds
+# The tolerances of the optimum with hidden phases.
+_TWO_PHASES = 1e-4
+_MORE_PHASES = 1e-3
 _EXPLANATION_SHARE = 0.25  # of the work allowed for a score, since an explanation is an extra
 _TIED_COSTS = 1e-9  # relative: two timetables that differ only by rounding
 
@@ -57,6 +62,7 @@ class Scorer:
 
     Attributes:
         why_no_optimum: The reason, if the model is too large to solve.
+        why_only_floor: The reason, if its floor is known and its optimum is not.
         episodes: The episodes behind an estimate.
     """
 
@@ -64,21 +70,32 @@ class Scorer:
         self.view = view
         self.model = view.model
         self.why_no_optimum: str | None = None
+        self.why_only_floor: str | None = None
         self.episodes = _episodes_for(self.model)
         self._effort = effort
         self._estimates: dict[tuple[str, int], Estimate] = {}
         self._scored: dict[str, Reference] = {}  # the other baselines that gaps were taken to
-        # The solution of the model with every phase shown, and what it is called here.
-        self._mdp: Solution | None = None
-        self._solved: dict[str, Reference] = {}
+        self._mdp: Solution | None = None  # the solution with every phase shown
+        self._solved: dict[str, Reference] = {}  # the best to take gaps to comes first
         if not view.blind:
-            try:
-                self._mdp = solve_within(self.model, effort)
-            except TooLargeError as error:
-                self.why_no_optimum = error.reason
-            else:
-                name = FLOOR if view.hides_phase else OPTIMAL
-                self._solved[name] = Reference.solved(name, self._mdp)
+            self._solve()
+
+    def _solve(self) -> None:
+        try:
+            self._mdp = solve_within(self.model, self._effort)
+        except TooLargeError as error:
+            self.why_no_optimum = error.reason
+            return
+        if not self.view.hides_phase:
+            self._solved[OPTIMAL] = Reference.solved(OPTIMAL, self._mdp)
+            return
+        tolerance = _TWO_PHASES if self.model.dynamics.n_phases <= 2 else _MORE_PHASES
+        try:
+            optimum = solve_pomdp(self.model, tolerance=tolerance)
+            self._solved[OPTIMAL] = Reference.solved(OPTIMAL, optimum)
+        except TooLargeError as error:
+            self.why_only_floor = error.reason
+        self._solved[FLOOR] = Reference.solved(FLOOR, self._mdp)
 
     @property
     def optimum_by_state(self) -> Solution | None:
@@ -236,11 +253,12 @@ class Scorer:
     def _estimated_row(self, name: str, policy: Policy, episodes: int, reference: Reference) -> Row:
         """The simulated cost, with its gap to the optimum or to the reference's same episodes."""
         if reference.solution is not None:
-            optimum = reference.row.cost
+            optimum = reference.solution.cost
+            error = reference.solution.error_bound
             estimate = simulate(self.model, policy, episodes, optimum=reference.solution)
             low, high = estimate.interval
             gap = estimate.cost / optimum - 1
-            gap_interval = (low / optimum - 1, high / optimum - 1)
+            gap_interval = (low / (optimum + error) - 1, high / (optimum - error) - 1)
         else:
             if policy is self.policies.get(name):
                 estimate = self._estimate(name, episodes)

@@ -5,35 +5,32 @@ the optimal Q-values, and rests on an identity that holds for any policy::
 
     cost − optimum = E Σ_t γ^t (Q*(s_t, a_t) − V*(s_t))
 
-The sum is an episode's *loss*. Unlike its cost, it hardly depends on the luck of the arrivals.
+To see why, write Q* as the period's cost plus γ times the next mean V*: every V* cancels but the
+first. The sum is an episode's *loss*. Unlike its cost, it hardly depends on the arrivals' luck.
 docs/background/intervals.md explains the intervals of both.
 """
 
 from dataclasses import dataclass, field
-from functools import reduce
 
 import numpy as np
 
 from baselines.accuracy import horizon, roughly
-from baselines.mdp.optimum import Solution
 from baselines.policies.checked import Policy
 from baselines.scoring.episodes import Episodes
 from baselines.scoring.intervals import Interval as Interval
-from baselines.scoring.intervals import are_enough, could_hide, mean_interval, student_interval
+from baselines.scoring.intervals import could_hide, mean_interval, student_interval
+from baselines.scoring.loss_meter import LossMeter, Optimum
 from baselines.scoring.rare_events import rare_excess, surge_excess
 from twoq_env.checks import whole_number
-from twoq_env.dynamics import State
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel
-from twoq_env.types import Floats, Ints
+from twoq_env.types import Floats
 from twoq_env.view import View
 
 _BATCH_SIZE = 4096  # episodes that are stepped together; a seed's arrivals depend on it
 _STEP_OVERHEAD = 1000  # Python's own cost for a step of a batch, counted as episodes
 _MAX_STEPS = 1e10  # several minutes
 _CUT_OFF = 1e-6  # the most, relative to the cost, that ending the episodes can leave out
-_UNSOLVED_SHARE = 1e-5  # of the discounted time may be spent where Q-values are extrapolated
-_FADED = _UNSOLVED_SHARE / 10  # a discount below which no further solve is worth while
 
 
 @dataclass(frozen=True)
@@ -59,7 +56,7 @@ def simulate(
     seed: int = 0,
     blind: bool = False,
     *,
-    optimum: Solution | None = None,
+    optimum: Optimum | None = None,
 ) -> Estimate:
     """Estimates the cost that `evaluate` works out, at any size and for any policy.
 
@@ -71,11 +68,11 @@ def simulate(
         seed: The same seed and number of episodes give every policy the same arrivals, so their
             `samples` can be compared in pairs.
         blind: Whether the policy observes ages in place of lengths.
-        optimum: `solve(model)`, to add up what each action loses against it in place of the costs.
-            That has the same mean, and far less noise for a good policy. The result is still the
-            ordinary estimate if too few episodes lose anything, if the policy strays beyond where
-            the optimum can be solved, or if the ordinary interval is the narrower. Either interval
-            then also leaves room for a dear mistake that no episode made.
+        optimum: `solve(model)` or `solve_pomdp(model)`, to add up what each action loses against it
+            in place of the costs. That has the same mean, and far less noise for a good policy. The
+            result is still the ordinary estimate if too few episodes lose anything, if the policy
+            strays beyond where the optimum can be solved, or if the ordinary interval is the
+            narrower. Either interval then also leaves room for a dear mistake that no episode made.
 
     Returns:
         The estimate, its 95% interval, and the samples.
@@ -101,16 +98,18 @@ def simulate(
             f"at gamma {model.gamma} an episode needs {periods:,} periods, and {episodes:,} of "
             f"them pass the limit of {roughly(_MAX_STEPS)} steps; lower gamma, or the episodes"
         )
-    meter = None if optimum is None else _LossMeter(view, optimum, episodes)
+    meter = None if optimum is None else LossMeter(view, optimum, episodes, seed)
 
     costs = np.zeros(episodes)
     for first in range(0, episodes, _BATCH_SIZE):
         own = slice(first, first + _BATCH_SIZE)
         batch = Episodes(view, policy, len(costs[own]), seeds.spawn(1)[0])
+        if meter is not None:
+            meter.begin_batch(first)
         for period in range(periods):
             actions = batch.choose()
             if meter is not None:
-                meter.record(first, batch.state, actions, model.gamma**period)
+                meter.record(batch.state, actions, model.gamma**period)
             batch.step(actions)
         costs[own] = batch.costs
         if first == 0:
@@ -126,9 +125,12 @@ def simulate(
 
     ordinary = _ordinary_estimate(costs, event, mistake)
     narrow = None if meter is None else meter.estimate(max(event, mistake), is_optimal)
-    if narrow is None or np.ptp(narrow.interval) > np.ptp(ordinary.interval):
+    if narrow is None:
         return ordinary
-    return narrow
+    samples, interval = narrow
+    if np.ptp(interval) > np.ptp(ordinary.interval):
+        return ordinary
+    return Estimate(float(samples.mean()), interval, samples)
 
 
 def paired_gap(estimate: Estimate, reference: Estimate) -> tuple[float, Interval]:
@@ -151,65 +153,3 @@ def _ordinary_estimate(costs: Floats, event: float, mistake: float) -> Estimate:
 def _room_for_unseen(estimate: Estimate) -> float:
     """How far an estimate's interval reaches above Student's."""
     return estimate.interval[1] - student_interval(estimate.samples)[1]
-
-
-class _LossMeter:
-    """Measures what actions lose against the optimum, and makes the narrow estimate of that."""
-
-    def __init__(self, view: View, optimum: Solution, episodes: int) -> None:
-        if not isinstance(optimum, Solution) or optimum.policy.view != view.fully_observed:
-            raise InputError("`optimum` must be solve(model), for the model that is simulated")
-        self._optimum = optimum
-        # The discounted periods that may still be spent in states with extrapolated Q-values.
-        self._unsolved_allowance = _UNSOLVED_SHARE * episodes / (1 - view.model.gamma)
-        self._losses = np.zeros(episodes)
-        # By episode, the most that any one action could have lost in the states that it met.
-        self._worst_mistakes = np.zeros(episodes)
-
-    def record(self, first: int, state: State, actions: Ints, discount: float) -> None:
-        """Adds one period of a batch, whose episodes are numbered from `first`."""
-        free = np.flatnonzero(state.busy == 0)  # a busy server loses nothing
-        if self._unsolved_allowance <= 0 or len(free) == 0:
-            return
-        others = np.broadcast_arrays(state.position, state.busy, state.phase)
-        asked = State(state.counts[free], *(column[free] for column in others))
-        is_taken = actions[free, None] == np.arange(state.counts.shape[1])
-        q_values, solved = self._optimum.policy.look_up(asked, is_taken, widen=discount > _FADED)
-        self._unsolved_allowance -= discount * np.count_nonzero(~solved)
-
-        # Over so few columns, `reduce` is quicker than min(axis=1).
-        lowest = reduce(np.minimum, q_values.T)
-        worst_mistakes = discount * (reduce(np.maximum, q_values.T) - lowest)
-        episodes = first + free
-        self._losses[episodes] += discount * (q_values[is_taken] - lowest)
-        self._worst_mistakes[episodes] = np.maximum(self._worst_mistakes[episodes], worst_mistakes)
-
-    @property
-    def worst_mistake(self) -> float:
-        """The most that one action can lose in a usual episode."""
-        return float(self._worst_mistakes.mean())
-
-    def estimate(self, surprise: float, is_optimal: bool) -> Estimate | None:
-        """The narrow estimate, or None if it cannot be trusted.
-
-        Args:
-            surprise: How much more than the usual an episode that was not drawn could lose.
-            is_optimal: Whether the policy is the optimum's own.
-        """
-        optimum = self._optimum
-        losses = self._losses
-        if self._unsolved_allowance <= 0:
-            return None
-        if is_optimal:  # its cost is known, and within the optimum's error bound
-            low = high = float(losses.mean())
-        elif are_enough(losses):
-            unseen = max(losses.max(), losses.mean() + surprise)
-            low, high = mean_interval(losses, unseen)
-        else:
-            return None
-        interval = (
-            optimum.cost + low - optimum.error_bound,
-            optimum.cost + high + optimum.error_bound,
-        )
-        samples = optimum.cost + losses
-        return Estimate(float(samples.mean()), interval, samples)

@@ -76,8 +76,7 @@ def print_ranking(scorer: Scorer, rows: list[Row], built_in: bool = True) -> Non
         "Cost is discounted waiting, so lower is better. An exact score is computed, not sampled, "
         "and is right to one part in a million."
     )
-    if scorer.reference.kind.caution:
-        display.say(scorer.reference.kind.caution)
+    display.say(*wording.on_the_references([(scorer.reference.name, rows)]))
     if not all(row.exact for row in rows):
         display.say(
             f"An estimate is from {scorer.episodes} episodes, with the same arrivals for every "

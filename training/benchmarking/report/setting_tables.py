@@ -4,7 +4,7 @@ from collections import defaultdict
 
 from baselines import paper
 from baselines.accuracy import FULL_EFFORT
-from baselines.scoring.reference import kind_of
+from baselines.scoring.reference import FLOOR, kind_of
 from baselines.scoring.rows import Row
 from training import wording
 from training.benchmarking.report.result_table import ResultTable, gap_cell, reference_of
@@ -24,8 +24,9 @@ def what_a_gap_is(result: BenchmarkResult) -> str:
     words = [
         "A gap is how much more a run's final policy costs than the reference, so lower is better.",
     ]
-    cautions = {kind_of(each.baselines.reference).caution for each in result.settings}
-    words += sorted(filter(None, cautions))
+    words += wording.on_the_references(
+        [(each.baselines.reference, each.baselines.rows) for each in result.settings]
+    )
     beatable = sorted({reference_of(each) for each in result.settings if _can_be_beaten(each)})
     if beatable:
         words.append(f"A gap to {' or '.join(beatable)} can be negative.")
@@ -197,7 +198,9 @@ def costliest_states(run: Run, setting: str) -> ResultTable:
 
 
 def _on_the_losses(run: Run) -> str:
-    if kind_of(run.reference).is_unbeatable:
+    if run.view.hides_phase and run.reference != FLOOR:
+        words = ["The extra cost is over the floor."]
+    elif kind_of(run.reference).is_unbeatable:
         optimum = run.score.cost / (1 + run.score.gap)
         listed = sum(loss.loss for loss in run.losses)
         share = listed / max(run.score.cost - optimum, listed)  # rounding must not pass 100%

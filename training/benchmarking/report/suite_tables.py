@@ -27,7 +27,7 @@ def over_the_suite(result: BenchmarkResult) -> ResultTable:
 
 
 def on_our_algorithms(result: BenchmarkResult) -> str:
-    """Return what `ppo`, `dqn` and `a2c` stand for, or nothing if none of them took part."""
+    """Return what the built-in algorithms are, or nothing if none of them took part."""
     # Only they have a recipe. The name does not tell, since a user's learner may be called ppo.
     recipes = [run.recipe for each in result.settings for run in each.runs if run.recipe]
     # The sentence is not true of version 0.1's runs, whose recipes are known by this key.
