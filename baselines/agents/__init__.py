@@ -7,6 +7,7 @@ changed both, so it is scored behind the same changes, or else refused. Start at
     wrappers/       Finds out what those wrappers do, if the agent still has its environment
     evidence.py     What the agent's spaces and last observations show, with or without it
     statistics.py   Whether running statistics, such as VecNormalize's, are the agent's own
+    frames.py       Stacked frames, and the normalisers around them
     networks.py     A bare PyTorch network as a policy
     notes.py        Tells the user what had to be assumed
 

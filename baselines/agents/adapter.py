@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.agents import evidence, statistics
+from baselines.agents import evidence, frames, statistics
 from baselines.agents.evidence import Array
 from baselines.agents.networks import Network, is_network
 from baselines.agents.notes import BY_HAND, say_once
@@ -52,12 +52,15 @@ class Adapter:
         agent: Anything with `predict`, `observation_space` and `action_space`.
         view: What it is to be scored on.
         normaliser: The VecNormalize of an agent that has no environment.
+        frame_stack: How many frames such an agent is shown, if they are stacked.
 
     Raises:
         InputError: If that cannot be arranged. The message names the cause.
     """
 
-    def __init__(self, agent: Any, view: View, normaliser: Any = None) -> None:
+    def __init__(
+        self, agent: Any, view: View, normaliser: Any = None, frame_stack: int | None = None
+    ) -> None:
         self._agent = agent
         self._view = view
         self._is_predict_plain = _takes_only_observations(agent.predict)
@@ -67,11 +70,12 @@ class Adapter:
         self._normalisers = [] if normaliser is None else [normaliser]
         self._effects = WrapperEffects()
         self._max_lengths: Array | int | None = None  # where lengths were clipped in training
+        self._stacking: list[frames.Step] | None = None  # all its wrappers, if they stack frames
         self._assumptions: list[str] = []
 
         venv = agent.get_env() if evidence.is_algorithm(agent) else None
         if venv is None:
-            self._read_agent_alone()
+            self._read_agent_alone(frame_stack)
         else:
             self._read_environment(venv)
 
@@ -83,7 +87,18 @@ class Adapter:
 
     def predict(self, observations: Observations, **keywords: Any) -> tuple[Any, Any]:
         """Return the queues to serve for these raw observations, and the agent's memory."""
-        seen = self._as_seen(observations)
+        clipped = self._clipped(observations)
+        if self._stacking is None:
+            return self._act(observations, self._as_seen(clipped), keywords)
+        stacked, keywords["state"] = keywords.get("state") or (None, None)
+        begins = keywords.get("episode_start", False)
+        seen, stacked = frames.apply(self._stacking, clipped, stacked, begins)
+        actions, memory = self._act(observations, seen, keywords)
+        return actions, (stacked, memory)
+
+    def _act(
+        self, observations: Observations, seen: Any, keywords: dict[str, Any]
+    ) -> tuple[Any, Any]:
         queues = self._effects.queues
         if self._environment is not None and self._effects.has_own_masks:
             keywords["action_masks"] = self._environment.ask("masks", observations)
@@ -102,24 +117,41 @@ class Adapter:
         actions, memory = answer
         return np.take(queues, actions - self._agent.action_space.start), memory
 
-    def _as_seen(self, observations: Observations) -> Any:
+    def _clipped(self, observations: Observations) -> Observations:
         if self._max_lengths is not None:
             observations = observations.copy()
             counts = observations[:, : self._view.model.n_queues]
             np.minimum(counts, self._max_lengths, out=counts)
+        return observations
+
+    def _as_seen(self, observations: Observations) -> Any:
         if self._environment is not None and self._effects.changes_observations:
             return self._environment.ask("show", observations)
         return normalised(observations, self._normalisers)
 
-    def _read_agent_alone(self) -> None:
+    def _read_agent_alone(self, frame_stack: int | None) -> None:
         agent = self._agent
-        evidence.check_shapes(agent, self._view)
-        evidence.check_columns(agent, self._view)
         if not self._normalisers and hasattr(agent, "get_vec_normalize_env"):
             own = agent.get_vec_normalize_env()
             self._normalisers = [] if own is None else [own]
+        space = agent.observation_space
+        if frame_stack is not None:
+            stack, space = frames.stack_behind(space, frame_stack, self._view)
+            self._assume_stack(stack, space)
+        one_frame = SimpleNamespace(observation_space=space, action_space=agent.action_space)
+        evidence.check_shapes(one_frame, self._view)
+        evidence.check_columns(agent, self._view)
         self._check_statistics(trained_on=None)
-        self._assume_raw(agent.observation_space)
+        self._assume_raw(space)
+
+    def _assume_stack(self, stack: frames.FrameStack, frame_space: Any) -> None:
+        """The shape of a normaliser's statistics tells on which side of the stack it was."""
+        self._stacking = [stack]
+        for normaliser in self._normalisers:
+            is_inside = normaliser.observation_space.shape == frame_space.shape
+            self._stacking.insert(0 if is_inside else 1, normaliser.normalize_obs)
+        padding = "its first observation" if stack.padding is None else "zeros"
+        self._assumptions.append(f"an episode's stack of frames began with {padding}")
 
     def _read_environment(self, venv: Any) -> None:
         agent = self._agent
@@ -131,7 +163,11 @@ class Adapter:
             )
         environment = self._environment = TrainingEnvironment(venv, self._uses_masks)
         trained_on = self._common_view(environment)
-        self._effects = environment.check_wrappers(trained_on or self._view)
+        self._stacking = environment.stacking_steps()
+        if self._stacking is None:
+            self._effects = environment.check_wrappers(trained_on or self._view)
+        else:
+            self._effects = WrapperEffects(changes_observations=True)
         self._normalisers = normalisers_in(venv)
 
         if evidence.has_changed_environment(agent):
@@ -177,7 +213,8 @@ class Adapter:
         kept = [evidence.last_unnormalised(self._agent)]
         if not any(normaliser.norm_obs for normaliser in self._normalisers):
             kept.append(evidence.last_seen(self._agent))
-        arrays = [each for each in kept if each is not None]
+        shape = (self._view.width,)
+        arrays = [evidence.newest_frame(each, shape) for each in kept if each is not None]
         return np.concatenate(arrays) if arrays else None
 
     def _assume_raw(self, space: Any) -> None:

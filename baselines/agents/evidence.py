@@ -57,6 +57,11 @@ def is_from_train(agent: Any) -> bool:
     return hasattr(agent, "learning_curve")
 
 
+def newest_frame(seen: Array, shape: tuple[int, ...]) -> Array:
+    """Return the last frame of this shape in each observation, which may be a stack of them."""
+    return seen.reshape(len(seen), -1, *shape)[:, -1]
+
+
 def are_counts(observations: Array) -> bool:
     """Return whether all are whole numbers from 0 up, as in every raw observation."""
     return bool(np.all((observations >= 0) & (observations == np.floor(observations))))
@@ -100,7 +105,8 @@ def check_shapes(holder: Any, view: View) -> None:
     raise InputError(
         f"this agent observes the shape {space.shape} and acts in {holder.action_space}, where the "
         f"model has {view.model.n_queues} queues and shows {view.describe()}, so it was trained "
-        f"under a wrapper such as frame stacking; {_WITH_ENVIRONMENT}"
+        "under a wrapper such as frame stacking; give twoq evaluate its --frame-stack, or "
+        f"{_WITH_ENVIRONMENT}"
     )
 
 
@@ -207,7 +213,9 @@ def _other_model(observed: str, width: int, view: View) -> InputError:
             "this agent observes the phase, which the model hides; score it with hidden=False, "
             "or train one on this model"
         )
+    could_be_stacked = width > view.width and width % view.width == 0
     return InputError(
         f"this agent observes {observed}, but the model shows {view.describe()}; give a model with "
         "the set-up times, service times and phases that it was trained on"
+        + (", or give twoq evaluate its --frame-stack" if could_be_stacked else "")
     )

@@ -6,6 +6,11 @@ from weakref import WeakValueDictionary
 
 # The advice that ends most refusals. It works since a function is never checked for wrappers.
 BY_HAND = "score a function of raw observations that does what the wrappers do, and then predicts"
+# And that for any memory, as in a wrapper or a function.
+WITH_A_STATE = (
+    "give simulate an object whose predict keeps the memory in its state; "
+    "docs/guides/train-with-memory.md has a ten-line example"
+)
 
 # Keyed by id, since a policy need not be hashable. An entry goes when its policy does.
 _said: WeakValueDictionary[tuple[int, str], object] = WeakValueDictionary()

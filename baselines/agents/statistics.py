@@ -96,6 +96,7 @@ def saved_together(agent: Any, normaliser: Any) -> bool:
     latest = vars(normaliser).get("old_obs")  # the last raw observations that it was given
     if seen is None or not isinstance(latest, np.ndarray) or not normaliser.norm_obs:
         return False
+    seen = evidence.newest_frame(seen, latest.shape[1:])
     if np.array_equal(normaliser.normalize_obs(latest), seen):
         return True
 

@@ -4,7 +4,8 @@ Scoring asks about thousands of states at once, and a deployed policy meets one 
 two give different answers, the score is that of no real policy. `CheckedPolicy` runs these tests.
 
 Both tests take `ask`, which maps observations of shape (n, width) to the probability of each
-action, of shape (n, queues). Both only ask questions, and never look inside the policy.
+action, of shape (n, queues). Both only ask questions, and never look inside the policy. So they can
+miss a dependence that shows in few states, or that is weak beside chance or a memory.
 """
 
 from collections.abc import Callable

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from baselines.agents.adapter import adapted, hears_episode_starts
 from baselines.agents.networks import probe_observations, without_tensor
-from baselines.agents.notes import say_once
+from baselines.agents.notes import WITH_A_STATE, say_once
 from baselines.policies import batch_dependence, hidden_memory
 from baselines.policies.batch_dependence import BatchDependenceError
 from baselines.policies.hidden_memory import HiddenMemoryError
@@ -257,7 +257,7 @@ class CheckedPolicy:
                 raise HiddenMemoryError(
                     f"this policy fails when its batch goes from {len(earlier):,} observations to "
                     f"{len(observations):,} ({error!r}); if it keeps a memory, "
-                    f"{hidden_memory.USE_PREDICT}"
+                    f"{WITH_A_STATE}"
                 ) from error
             raise
 

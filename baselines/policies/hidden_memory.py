@@ -12,14 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from baselines.agents.notes import WITH_A_STATE
 from baselines.policies.batch_dependence import Ask, answers_or_none
 from twoq_env.errors import InputError
 from twoq_env.types import Floats, Observations
-
-USE_PREDICT = (
-    "give it a method predict(observations, state, episode_start, deterministic) that returns "
-    "(actions, state), and that forgets wherever episode_start is true"
-)
 
 _REPEATS = 4  # of each batch; a clock can hide in fewer
 _ROUNDING = 1e-3  # of a probability
@@ -36,7 +32,7 @@ class HiddenMemoryError(InputError):
         super().__init__(
             message
             or "this policy's answers depend on what it was asked before, and it cannot be told "
-            f"that a new episode begins; {USE_PREDICT}"
+            f"that a new episode begins; {WITH_A_STATE}"
         )
 
 

@@ -12,7 +12,9 @@ from typing import Any
 
 from baselines.agents.adapter import Adapter
 from baselines.agents.evidence import check_shapes, is_from_train, shows_ages
+from baselines.agents.frames import stack_behind
 from baselines.agents.statistics import needs_statistics, saved_together, shows_scaling
+from training.agents.algorithms import ALGORITHMS
 from training.extras import require
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel
@@ -59,7 +61,11 @@ class OpenedAgent:
 
 
 def open_agent(
-    path: Path, model: QueueModel, blind: bool = False, vec_normalize: Path | None = None
+    path: Path,
+    model: QueueModel,
+    blind: bool = False,
+    vec_normalize: Path | None = None,
+    frame_stack: int | None = None,
 ) -> OpenedAgent:
     """Load an agent, and check that it fits the model before any long work.
 
@@ -68,25 +74,39 @@ def open_agent(
         model: The system to score it on.
         blind: It observes ages. This is only needed if the zip does not show it.
         vec_normalize: Its VecNormalize file, if that is not found beside the zip.
+        frame_stack: How many frames it is shown, if they are stacked.
 
     Raises:
         InputError: If a file is damaged, or the agent cannot be scored as it was trained.
     """
     agent = _load(path, _algorithm_of(path))
     view = View(model, blind)
-    check_shapes(agent, view)
+    space = agent.observation_space
+    if frame_stack is None:
+        check_shapes(agent, view)
+    else:
+        _, space = stack_behind(space, frame_stack, view)
     if vec_normalize is None:
-        vec_normalize = _find_statistics(path, agent)
-    normaliser = None if vec_normalize is None else _load_statistics(vec_normalize, agent)
-    if shows_ages(agent.observation_space, None, view):
+        vec_normalize = _find_statistics(path, agent, space)
+    normaliser = None if vec_normalize is None else _load_statistics(vec_normalize, agent, space)
+    if shows_ages(space, None, view):
         view = View(model, blind=True)
     return OpenedAgent(
-        policy=Adapter(agent, view, normaliser),
+        policy=Adapter(agent, view, normaliser, frame_stack),
         view=view,
-        name=type(agent).__name__.lower(),
+        name=_name_of(agent),
         statistics=vec_normalize if normaliser is not None and normaliser.norm_obs else None,
         is_from_train=is_from_train(agent),
     )
+
+
+def _name_of(agent: Any) -> str:
+    """Return the built-in algorithm that made the agent, or else its class in lower case."""
+    kind = type(agent).__name__
+    for name, algorithm in ALGORITHMS.items():
+        if is_from_train(agent) and algorithm.library_class.endswith(f":{kind}"):
+            return name
+    return kind.lower()
 
 
 def _load(path: Path, algorithm: str) -> Any:
@@ -135,14 +155,14 @@ def _algorithm_of(path: Path) -> str:
     return algorithms[0]
 
 
-def _find_statistics(path: Path, agent: Any) -> Path | None:
+def _find_statistics(path: Path, agent: Any, frame_space: Any) -> Path | None:
     """Return the VecNormalize file that was saved with the zip. A file's name is not proof."""
     is_scaled = shows_scaling(agent)
     if is_scaled is False:
         return None
     candidates = _statistics_beside(path)
     for candidate in candidates:
-        if is_scaled and saved_together(agent, _load_statistics(candidate, agent)):
+        if is_scaled and saved_together(agent, _load_statistics(candidate, agent, frame_space)):
             return candidate
         if is_scaled is None:
             raise InputError(
@@ -169,7 +189,7 @@ def _statistics_beside(path: Path) -> list[Path]:
     return [candidate for candidate in candidates if candidate.is_file()]
 
 
-def _load_statistics(path: Path, agent: Any) -> Any:
+def _load_statistics(path: Path, agent: Any, frame_space: Any) -> Any:
     from stable_baselines3.common.vec_env import VecNormalize
 
     content = path.read_bytes()
@@ -179,7 +199,7 @@ def _load_statistics(path: Path, agent: Any) -> Any:
         raise _unreadable(path, "it is not a VecNormalize file") from error
     if not isinstance(normaliser, VecNormalize):
         raise _unreadable(path, "it is not a VecNormalize file")
-    if normaliser.observation_space.shape != agent.observation_space.shape:
+    if normaliser.observation_space.shape not in (agent.observation_space.shape, frame_space.shape):
         raise InputError(f"{path} is for another number of queues; give this agent's statistics")
     if shows_scaling(agent) not in (None, normaliser.norm_obs):
         seen = "raw" if normaliser.norm_obs else "normalised"

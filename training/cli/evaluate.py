@@ -36,6 +36,9 @@ def evaluate(
     ] = None,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
+    frame_stack: Annotated[
+        int | None, Option(metavar="N", help="The frames that the agent sees, if they are stacked.")
+    ] = None,
 ) -> None:
     """Score a saved run or a Stable-Baselines3 zip, and show where it loses.
 
@@ -44,7 +47,7 @@ def evaluate(
     # Bad input is refused first, before any long work.
     archive, saved_model = _find_agent(path)
     model = model_from_table({**asdict(saved_model or QueueModel()), **given})
-    agent = open_agent(archive, model, blind, vec_normalize)
+    agent = open_agent(archive, model, blind, vec_normalize, frame_stack)
     if agent.statistics is not None:
         display.note(f"Applying the VecNormalize statistics in {agent.statistics}.")
     if saved_model is None and "rates" not in given:
@@ -93,7 +96,8 @@ def _print_losses(agent: OpenedAgent, explanation: Explanation) -> None:
         display.say("", f"There is no state in which {agent.name} loses a noticeable amount.")
         return
     share = wording.percent(sum(each.loss for each in losses) / explanation.losses.sum(), 0)
-    display.say("", f"These states cost {agent.name} most, and make up {share} of its gap:")
+    gap = wording.what_losses_add_up_to(agent.view)
+    display.say("", f"These states cost {agent.name} most, and make up {share} of {gap}:")
     cells = (wording.loss_cells(agent.view, each) for each in losses)
     display.print_table(wording.LOSS_HEADS, cells, text=(0, 1, 2))
     footnote = "Periods and costs are discounted."

@@ -3,6 +3,9 @@
 The agent can be scored if each of its steps is one step of the base environment, each action always
 means the same, and what it is shown follows from the present observation. These are tests and not
 proofs: they can miss what a wrapper does once in thousands of steps.
+
+A wrapper that changes observations inside its `step` is stepped once for each state that is scored.
+So on a large model a map, or a function, is much quicker.
 """
 
 import pickle
@@ -13,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.agents.evidence import Array
-from baselines.agents.notes import BY_HAND
+from baselines.agents.notes import BY_HAND, WITH_A_STATE
 from baselines.agents.wrappers.layers import normalised, normalisers_in
 from baselines.agents.wrappers.recording import HookedVecEnv, Maps, Transitions, sample_observations
 from twoq_env.errors import InputError
@@ -22,8 +25,8 @@ from twoq_env.view import View
 _MOST_REMEMBERED = 200_000  # observations whose result is cached, in about 50 MB
 _INJECTED_SAMPLES = 600  # few, since each costs a step, and the episodes cover the usual states
 _NOT_A_FUNCTION = (
-    "shows what does not follow from the present observation alone, as with stacked frames, "
-    "delays, noise, clocks or running statistics"
+    "shows what does not follow from the present observation alone, as with delays, "
+    "noise, clocks or running statistics"
 )
 
 
@@ -163,10 +166,7 @@ class WrapperCheck:
         )
 
     def _refusal(self, cause: str) -> InputError:
-        return InputError(
-            f"the agent's wrapper {self._names} {cause}; give simulate an object whose predict "
-            "does what the wrapper does, keeping any memory in its state"
-        )
+        return InputError(f"the agent's wrapper {self._names} {cause}; {WITH_A_STATE}")
 
 
 def failure(cause: str) -> InputError:

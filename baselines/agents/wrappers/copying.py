@@ -24,7 +24,8 @@ _REGISTRY_LOCK = threading.Lock()  # cloudpickle has one list of by-value module
 class Stub:
     """Takes the place of what cannot be copied, such as an open file. Using it does nothing.
 
-    It keeps the attributes that can be copied, since one object may hold a lock and settings.
+    It keeps the attributes that can be copied, since one object may hold a lock and settings. A
+    wrapper whose course depends on a stub's answers is refused.
     """
 
     def __getattr__(self, name: str) -> "Stub":

@@ -8,7 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
-from baselines.agents.notes import say_once
+from baselines.agents.frames import FrameStack, Step
+from baselines.agents.notes import WITH_A_STATE, say_once
 from baselines.agents.statistics import coverages_in
 from baselines.agents.wrappers import child, layers
 from baselines.agents.wrappers.check import CheckRequest, NeedsEpisodesError, WrapperEffects
@@ -28,6 +29,8 @@ class Description:
         coverages: Those of the running statistics in the layers, except VecNormalize's.
         to_check: The names of the layers that need the check.
         only_maps: Whether those are all plain ObservationWrappers and ActionWrappers.
+        steps: What `layers.known_step` gives of each layer, from the inside out.
+        unknown: The names of the layers that need the check, and are no such step.
         copy: The pickled environment, if it lives in a worker of a SubprocVecEnv.
     """
 
@@ -41,11 +44,18 @@ class Description:
         self.coverages = coverages_in(others)
         self.to_check: list[str] = []
         self.only_maps = True
+        self.steps: list[Step] = []
+        self.unknown: list[str] = []
         for layer in stack:
             suspects = layers.stepping_classes(layer, uses_masks) - layers.HARMLESS
             if suspects:
                 self.to_check.append(type(layer).__name__)
                 self.only_maps &= suspects <= layers.MAPS
+            step = layers.known_step(layer)
+            if step is not None:
+                self.steps.insert(0, step)
+            elif suspects:
+                self.unknown.append(type(layer).__name__)
         self.copy = b""
 
 
@@ -69,6 +79,28 @@ class TrainingEnvironment:
         self._all = [Description(venv, uses_masks), *self._subs]
         self.innermost = self._subs or self._all
         self.coverages = [coverage for each in self._all for coverage in each.coverages]
+
+    def stacking_steps(self) -> list[Step] | None:
+        """Return all that the wrappers do to observations, if they stack frames.
+
+        Raises:
+            InputError: They also do what only a check could find out, and that takes no memory.
+        """
+        of_vec_env = self._all[0].steps
+        of_each = [each.steps for each in self._subs] or [[]]
+        n_stacks = max(_count_stacks([*steps, *of_vec_env]) for steps in of_each)
+        if n_stacks == 0:
+            return None
+        unknown = dict.fromkeys(name for each in self._all for name in each.unknown)
+        if unknown:
+            cause = f"beside the wrapper {' and '.join(unknown)}"
+        elif n_stacks > 1:
+            cause = "twice"
+        elif any(steps != of_each[0] for steps in of_each):
+            cause = "with wrappers or statistics that differ between its sub-environments"
+        else:
+            return [*of_each[0], *of_vec_env]
+        raise InputError(f"this agent stacks frames {cause}; {WITH_A_STATE}")
 
     def check_wrappers(self, view: View) -> WrapperEffects:
         """Return what the wrappers do, or raise InputError if they fail their check."""
@@ -127,6 +159,10 @@ class _Describer:
         except Exception as error:  # it would end the user's worker
             return f"{type(error).__name__}: {error}"
         return description
+
+
+def _count_stacks(steps: list[Step]) -> int:
+    return sum(isinstance(step, FrameStack) for step in steps)
 
 
 def _ask_workers(venv: Any, uses_masks: bool) -> list[Description]:

@@ -3,6 +3,9 @@
 from typing import Any
 
 import gymnasium
+import numpy as np
+
+from baselines.agents.frames import FrameStack, Standardise, Step, flatten
 
 # A name in the sets below counts only for a class of these packages, and not for a user's own.
 KNOWN_PACKAGES = ("gymnasium", "stable_baselines3", "sb3_contrib", "twoq_env", "training")
@@ -82,6 +85,24 @@ def our_class(base_env: object) -> Any:
 def is_vec_normalize(layer: Any) -> bool:
     """Return whether the layer is a VecNormalize, without importing Stable-Baselines3."""
     return "norm_obs" in vars(layer)
+
+
+def known_step(layer: Any) -> Step | None:
+    """Return what the layer does to observations, if it is a stack or is usual beside one."""
+    if is_vec_normalize(layer) and stepping_classes(layer) <= HARMLESS:
+        step: Step = layer.normalize_obs
+        return step
+    name = None if None in stepping_classes(layer) else known_name(type(layer))
+    if name == "VecFrameStack" and len(layer.venv.observation_space.shape) == 1:
+        (width,) = layer.venv.observation_space.shape
+        return FrameStack(layer.observation_space.shape[0] // width, True, (0.0,) * width)
+    if name == "FrameStackObservation":
+        padding = None if layer.padding_type == "reset" else tuple(layer.padding_value.tolist())
+        return FrameStack(layer.stack_size, False, padding)
+    if name == "NormalizeObservation":
+        deviations = np.sqrt(layer.obs_rms.var + layer.epsilon)
+        return Standardise(tuple(layer.obs_rms.mean.flat), tuple(deviations.flat))
+    return flatten if name == "FlattenObservation" else None
 
 
 def normalisers_in(venv: Any) -> list[Any]:
