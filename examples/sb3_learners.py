@@ -1,12 +1,12 @@
 """Stable-Baselines3 as a competent user would set it up, to run beside the built-in agents.
 
-These use the library's own networks under `VecNormalize`, and know only the model's discount. The
+These use the library's own networks under `VecNormalize`, and know only the model's discount. Most
 settings suit the `frontier` suite's 50,000 steps: short episodes, small rollouts, and a learning
 rate that falls to 0.
 """
 
 from stable_baselines3 import DQN, PPO
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 from torch import nn
 
 
@@ -60,6 +60,24 @@ def recurrent_ppo(model, seed, budget):
         gae_lambda=0.8,
         ent_coef=0.01,
         policy_kwargs={"lstm_hidden_size": 32, "net_arch": [32]},
+        seed=seed,
+    )
+    return _spend(agent, budget)
+
+
+def stacked_ppo(model, seed, budget):
+    """The last four observations in place of a memory. It suits the `memory` suite's budget."""
+    agent = PPO(
+        "MlpPolicy",
+        VecFrameStack(_normalised(model, budget, n_envs=256), 4),
+        learning_rate=lambda left: 3e-3 * left,
+        n_steps=16,
+        batch_size=1024,
+        n_epochs=4,
+        gamma=model.gamma,
+        gae_lambda=0.7,
+        ent_coef=0.01,
+        policy_kwargs={"activation_fn": nn.ReLU},
         seed=seed,
     )
     return _spend(agent, budget)

@@ -8,9 +8,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from training import extras
 from training.agents.tuning import Exploration, Ramp, Tuning
 
 PPO_MINIBATCHES = 4
+_PPO_LSTM_EPOCHS = 2
 _DQN_GRADIENT_STEPS = 4  # after each rollout
 
 
@@ -35,6 +37,8 @@ class Algorithm:
         later_options: The saved agent's arguments, for a later `learn` on any environments.
         gae_lambda: It falls as the critic comes to deserve more trust.
         exploration: The bonus of a policy-gradient method.
+        least_episode: The periods of the first episodes, unless the model calls for more.
+        memory_units: The units of its LSTM, for each queue, if it has one.
         tuning: The numbers that depend on neither the model nor the budget.
     """
 
@@ -52,12 +56,24 @@ class Algorithm:
     later_options: dict[str, Any]
     gae_lambda: Ramp | None = None
     exploration: Exploration | None = None
+    least_episode: int = 40
+    memory_units: int = 0
     tuning: Tuning = field(default_factory=Tuning)
+
+    def require(self) -> None:
+        """Raise `MissingExtraError` unless its library is installed."""
+        extras.require("train")
+        if self.library_class.startswith("sb3_contrib"):  # older installs of that extra lack it
+            extras.require("sb3-contrib")
 
 
 def _ppo_options(n_envs: int, rollout: int, passes: int) -> dict[str, Any]:
     batch_size = n_envs * rollout // PPO_MINIBATCHES
     return {"n_steps": rollout, "batch_size": batch_size, "n_epochs": passes}
+
+
+def _ppo_lstm_options(n_envs: int, rollout: int, passes: int) -> dict[str, Any]:
+    return _ppo_options(n_envs, rollout, _PPO_LSTM_EPOCHS)
 
 
 def _a2c_options(n_envs: int, rollout: int, passes: int) -> dict[str, Any]:
@@ -139,5 +155,27 @@ _A2C = Algorithm(
     gae_lambda=Ramp(0.9, 0.6),
     exploration=Exploration(entropy=0.15, barrier=1),
 )
+_PPO_LSTM = Algorithm(
+    library_class="sb3_contrib:RecurrentPPO",
+    policy_class="training.agents.recurrent:SharedRecurrentPolicy",
+    callbacks=(
+        "training.agents.callbacks:ActorCriticSchedules",
+        "training.agents.callbacks:BusyAwareRecurrentAdvantages",
+    ),
+    export="training.agents.export:export_recurrent",
+    busy_buffer_class=None,
+    log_interval=1,
+    steps=100_000,
+    least_rollout=32,  # also how far back its gradients reach
+    batch_factor=3,
+    learning_rate=0.008,
+    options=_ppo_lstm_options,
+    later_options={"n_steps": 256, "batch_size": 256, "n_epochs": 2, "gae_lambda": 0.5},
+    gae_lambda=Ramp(0.8, 0.5),
+    exploration=Exploration(entropy=0.05, barrier=0.25),
+    least_episode=150,
+    memory_units=12,
+)
 
-ALGORITHMS = {"ppo": _PPO, "dqn": _DQN, "a2c": _A2C}
+ALGORITHMS = {"ppo": _PPO, "dqn": _DQN, "a2c": _A2C, "ppo_lstm": _PPO_LSTM}
+WITHOUT_MEMORY = tuple(name for name, each in ALGORITHMS.items() if not each.memory_units)

@@ -13,6 +13,7 @@ from baselines.scoring.scorer import scorer_for
 from training.agents.checkpoints import checkpoint_steps
 from training.agents.isolation import generators_kept
 from training.agents.recipes import Recipe
+from training.agents.rollout_buffer import judge_across_busy_periods
 from training.agents.wrappers import ScaledRewards, StaggeredEpisodes
 from twoq_env.types import Progress
 from twoq_env.view import View
@@ -72,6 +73,25 @@ class BalancedGradients(Steering):
     def _on_training_start(self) -> None:
         policy: Any = self.model.policy
         policy.optimizer.register_step_pre_hook(lambda *_: policy.balance_gradients())
+
+
+class BusyAwareRecurrentAdvantages(Steering):
+    """Does what `BusyAwareRolloutBuffer` does, for RecurrentPPO, which takes no buffer class."""
+
+    def _on_rollout_end(self) -> None:
+        agent: Any = self.model
+        busy_column = agent.policy.view.busy_column
+        if busy_column is None:
+            return
+        dones = self.locals["dones"]
+        with torch.no_grad():
+            last_values = agent.policy.predict_values(
+                torch.from_numpy(self.locals["new_obs"]),
+                self.locals["lstm_states"].vf,
+                torch.from_numpy(dones).float(),
+            )
+        buffer = agent.rollout_buffer
+        judge_across_busy_periods(buffer, last_values.numpy().ravel(), dones, busy_column)
 
 
 class AnchoredValues(Steering):

@@ -1,10 +1,10 @@
-"""Writes a trained agent out with the library's `MlpPolicy`, so that it loads without us.
+"""Writes a trained agent out with one of the library's own policies, so it loads without us.
 
 The shared network is a special case of a dense one, and its features are affine. So the ordinary
 agent computes the same function, on raw observations. Its values are in raw rewards.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pkgutil import resolve_name
 from typing import Any
 
@@ -43,9 +43,36 @@ def export_q_network(trained: Trained, view: View, venv: VecEnv) -> Any:
 def export_actor_critic(trained: Trained, view: View, venv: VecEnv) -> Any:
     """Return an agent whose dense actor and critic equal the trained ones."""
     shared: Any = trained.algorithm.policy
-    (*actor, logits), (*critic, value) = shared.ordinary_networks()
+    return _actor_critic(trained, view, venv, shared.networks.ordinary_networks(), "MlpPolicy")
+
+
+def export_recurrent(trained: Trained, view: View, venv: VecEnv) -> Any:
+    """Return an agent whose actor and critic each have a dense LSTM that equals the trained one."""
+    shared: Any = trained.algorithm.policy
+    weights, to_inputs = shared.memory.ordinary_lstm()
+    networks = [
+        [Layer(first.weight @ to_inputs.weight, first.weight @ to_inputs.bias + first.bias), *rest]
+        for first, *rest in shared.networks.ordinary_networks()
+    ]
+    size = len(to_inputs.bias)
+    agent = _actor_critic(trained, view, venv, networks, "MlpLstmPolicy", lstm_hidden_size=size)
+    agent.policy.lstm_actor.load_state_dict(weights)
+    agent.policy.lstm_critic.load_state_dict(weights)
+    return agent
+
+
+def _actor_critic(
+    trained: Trained,
+    view: View,
+    venv: VecEnv,
+    networks: Sequence[list[Layer]],
+    policy: str,
+    **policy_options: Any,
+) -> Any:
+    (*actor, logits), (*critic, value) = networks
     # Orthogonal weights are slow to draw for wide layers, and would be overwritten anyway.
-    agent = _untrained(trained, view, venv, "MlpPolicy", {**_dense(actor), "ortho_init": False})
+    policy_options |= {**_dense(actor), "ortho_init": False}
+    agent = _untrained(trained, view, venv, policy, policy_options)
     _fill(agent.policy.mlp_extractor.policy_net, actor)
     _fill(agent.policy.mlp_extractor.value_net, critic)
     _fill([agent.policy.action_net], [_with_tie_break(logits, trained)])

@@ -45,6 +45,15 @@ def feature_map(view: View) -> Floats:
     return np.stack(features)
 
 
+def with_memory(features: Floats, units: int) -> Floats:
+    """Add a memory's outputs as features. They follow the observation's columns, queue by queue."""
+    _, n_queues, n_columns = features.shape
+    n_outputs = n_queues * units
+    of_observation = np.insert(features, [-1] * n_outputs, 0, axis=2)
+    of_memory = np.eye(n_outputs, n_columns + n_outputs, k=n_columns - 1)
+    return np.concatenate([of_observation, of_memory.reshape(n_queues, units, -1).swapaxes(0, 1)])
+
+
 def _traits(model: QueueModel) -> list[Floats]:
     """Return the constants that tell queues apart, as standardised logarithms by queue."""
     dynamics = model.dynamics

@@ -57,10 +57,9 @@ def learn(
     environments.action_space.seed(seed)  # DQN's random actions
 
     episodes = StaggeredEpisodes(environments, recipe.episode_periods.first, recipe.rollout)
-    sees_arrivals_of_known_rates = arrivals is None and not view.hides_phase and not view.blind
-    control_variate = (
-        ArrivalControlVariate(episodes, view) if sees_arrivals_of_known_rates else None
-    )
+    sees_known_rates = arrivals is None and not view.hides_phase and not view.blind
+    can_correct = sees_known_rates and not recipe.memory_units  # its critic must need no memory
+    control_variate = ArrivalControlVariate(episodes, view) if can_correct else None
     rewards = ScaledRewards(control_variate or episodes, view.model, recipe.tuning)
 
     algorithm = _algorithm(view, recipe, rewards)

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from training.agents.features import feature_map
 from training.agents.tuning import Gains
-from twoq_env.view import View
+from twoq_env.types import Floats
 
 
 class Layer(NamedTuple):
@@ -24,7 +23,7 @@ class SharedNetwork(nn.Module):
     also sees the mean of the first over all queues, as in Deep Sets (Zaheer et al., 2017).
 
     Args:
-        view: What the agent observes.
+        features: What it is told of each queue, as `features.feature_map` gives it.
         width: The units of each hidden layer, for each queue.
         n_outputs: The outputs for each queue.
         output_gain: The size of the outputs before any learning.
@@ -35,12 +34,11 @@ class SharedNetwork(nn.Module):
     offsets: Tensor
 
     def __init__(
-        self, view: View, width: int, n_outputs: int, output_gain: float, gains: Gains
+        self, features: Floats, width: int, n_outputs: int, output_gain: float, gains: Gains
     ) -> None:
         super().__init__()
-        features = torch.tensor(feature_map(view), dtype=torch.float32)
         n_features, self.n_queues, _ = features.shape
-        rows = features.flatten(0, 1)  # (features × queues, columns + 1)
+        rows = torch.tensor(features, dtype=torch.float32).flatten(0, 1)  # by feature and queue
         self.register_buffer("slopes", rows[:, :-1].clone())
         self.register_buffer("offsets", rows[:, -1:].clone())
 

@@ -12,8 +12,10 @@ from stable_baselines3.common.type_aliases import PyTorchObs
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import Tensor, nn
 
+from training.agents.features import feature_map
 from training.agents.network import Layer, SharedNetwork
 from training.agents.recipes import Recipe
+from twoq_env.types import Floats
 from twoq_env.view import View
 
 
@@ -32,8 +34,6 @@ class SharedActorCriticPolicy(ActorCriticPolicy):
     def __init__(self, *args: Any, view: View, recipe: Recipe, **kwargs: Any) -> None:
         self.view = view
         self.recipe = recipe
-        assert recipe.exploration is not None
-        self.barrier = recipe.exploration.barrier
         kwargs["ortho_init"] = False  # the shared network sets its own first weights
         super().__init__(*args, **kwargs)
         # The shared networks give logits and values themselves, so the usual heads are not used.
@@ -42,16 +42,12 @@ class SharedActorCriticPolicy(ActorCriticPolicy):
 
     def _build_mlp_extractor(self) -> None:
         """Build the networks, in the hook that Stable-Baselines3 documents for custom ones."""
-        self.networks = ActorAndCritic(self.view, self.recipe)
+        self.networks = ActorAndCritic(self.view, self.recipe, feature_map(self.view))
         self.mlp_extractor = self.networks  # type: ignore[assignment]
 
     def evaluate_actions(self, obs: PyTorchObs, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the values, the actions' log-probabilities, and the entropy with the barrier."""
-        logits, values = self.networks(obs)
-        log_probs = logits.T.log_softmax(dim=0)  # (queues, samples)
-        entropy = -(log_probs.exp() * log_probs).sum(dim=0)
-        bonus = entropy + self.barrier * log_probs.mean(dim=0)
-        return values, log_probs.gather(0, actions[None])[0], bonus
+        return self.networks.evaluate(obs, actions)
 
     def balance_gradients(self) -> None:
         """Give the actor's gradient and the critic's the length 1, each on its own.
@@ -70,22 +66,18 @@ class SharedActorCriticPolicy(ActorCriticPolicy):
         """Return the critic's value of each observation, in scaled rewards."""
         return self.networks.forward_critic(observations)[:, 0]
 
-    def ordinary_networks(self) -> tuple[list[Layer], list[Layer]]:
-        """Return the actor and the critic as dense layers."""
-        *hidden, last = self.networks.critic.ordinary_layers()
-        total = Layer(last.weight.sum(0, keepdim=True), last.bias.sum(0, keepdim=True))
-        return self.networks.actor.ordinary_layers(), [*hidden, total]
-
 
 class ActorAndCritic(nn.Module):
     """The actor gives each queue its logit, and the critic sums a value over the queues."""
 
-    def __init__(self, view: View, recipe: Recipe) -> None:
+    def __init__(self, view: View, recipe: Recipe, features: Floats) -> None:
         super().__init__()
+        assert recipe.exploration is not None
         self.view = view
+        self.barrier = recipe.exploration.barrier
         gains = recipe.tuning.gains
-        self.actor = SharedNetwork(view, recipe.width, 1, gains.logits, gains)
-        self.critic = SharedNetwork(view, recipe.width, 1, gains.values, gains)
+        self.actor = SharedNetwork(features, recipe.width, 1, gains.logits, gains)
+        self.critic = SharedNetwork(features, recipe.width, 1, gains.values, gains)
         # Stable-Baselines3 reads the sizes of the two outputs from these names.
         self.latent_dim_pi = view.model.n_queues
         self.latent_dim_vf = 1
@@ -103,6 +95,20 @@ class ActorAndCritic(nn.Module):
         """Return values of shape (samples, 1)."""
         values: Tensor = self.critic(observations).sum(dim=(0, 1))
         return values[:, None]
+
+    def evaluate(self, observations: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the values, the actions' log-probabilities, and the entropy with the barrier."""
+        logits, values = self(observations)
+        log_probs = logits.T.log_softmax(dim=0)  # (queues, samples)
+        entropy = -(log_probs.exp() * log_probs).sum(dim=0)
+        bonus = entropy + self.barrier * log_probs.mean(dim=0)
+        return values, log_probs.gather(0, actions[None])[0], bonus
+
+    def ordinary_networks(self) -> tuple[list[Layer], list[Layer]]:
+        """Return the actor and the critic as dense layers."""
+        *hidden, last = self.critic.ordinary_layers()
+        total = Layer(last.weight.sum(0, keepdim=True), last.bias.sum(0, keepdim=True))
+        return self.actor.ordinary_layers(), [*hidden, total]
 
 
 class SharedDQNPolicy(DQNPolicy):
@@ -139,7 +145,7 @@ class DuelingQNetwork(QNetwork):
         del self.q_net  # the library's dense layers
         self.view = view
         gains = recipe.tuning.gains
-        self.shared = SharedNetwork(view, recipe.width, 2, gains.values, gains)
+        self.shared = SharedNetwork(feature_map(view), recipe.width, 2, gains.values, gains)
 
     def forward(self, obs: PyTorchObs) -> Tensor:
         """Return Q-values of shape (samples, queues)."""
@@ -163,4 +169,7 @@ def _zero_where_busy(by_queue: Tensor, observations: Tensor, view: View) -> Tens
     """Zero the columns of a (queues, samples) array in whose observations the server is busy."""
     if view.busy_column is None:
         return by_queue
-    return by_queue * (observations[:, view.busy_column] == 0)
+    is_free = (
+        observations[:, view.busy_column] < 1 / 2
+    )  # a memory passes it on only nearly as it is
+    return by_queue * is_free

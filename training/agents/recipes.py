@@ -36,6 +36,7 @@ class Recipe:
         exploration: None for DQN, which takes random actions instead.
         options: Further arguments of the Stable-Baselines3 algorithm, under their names there.
         start: The lengths at which a sighted agent's episodes begin, if not the model's.
+        memory_units: The units of the LSTM, for each queue. 0 for an agent without a memory.
         tuning: The numbers that depend on neither the model nor the budget.
         later_options: The saved agent's arguments, for a later `learn`.
     """
@@ -52,6 +53,7 @@ class Recipe:
     exploration: Exploration | None
     options: dict[str, Any]
     start: tuple[int, ...] | None
+    memory_units: int
     tuning: Tuning
     later_options: dict[str, Any]
 
@@ -62,7 +64,7 @@ class Recipe:
 
     def is_recorded_as(self, stored: dict[str, Any]) -> bool:
         """Return whether a stored run, perhaps of an earlier release, was trained in this way."""
-        unrecorded = {"start": None, "tuning": asdict(Tuning())}
+        unrecorded = {"start": None, "memory_units": 0, "tuning": asdict(Tuning())}
         after_training = {"later_options": None}
         todays = asdict(self) | after_training
         return bool(_as_json(todays) == _as_json(unrecorded | stored | after_training))
@@ -85,7 +87,7 @@ _SERVICES_IN_A_ROLLOUT = 2  # so that a choice's outcome falls within its own ro
 _LONGEST_ROLLOUT = 128
 
 # Episodes. Short ones keep a neglected queue from growing beyond anything that the network knows.
-_EPISODE_RANGE = (40, 2000)
+_LONGEST_EPISODE = 2000
 _VISITS_IN_AN_EPISODE = 3  # to the queue that is served most rarely
 _EPISODE_GROWTH = 3  # from the first episodes to the last
 _HORIZONS_IN_AN_EPISODE = 2  # at first; a discount γ has the horizon 1 / (1 − γ)
@@ -113,7 +115,7 @@ def recipe_for(model: QueueModel, algo: str, steps: int | None = None) -> Recipe
     passes = int(np.clip(default_steps // steps, 1, _MOST_PASSES))
     rollout = _rollout_periods(model, algorithm)
     n_envs = _n_envs(algorithm, steps, rollout)
-    episode = _first_episode_periods(model)
+    episode = _first_episode_periods(model, algorithm)
     # Values that look beyond the end of an episode can diverge while a queue starves.
     first_gamma = min(model.gamma, 1 - _HORIZONS_IN_AN_EPISODE / episode)
     return Recipe(
@@ -129,6 +131,7 @@ def recipe_for(model: QueueModel, algo: str, steps: int | None = None) -> Recipe
         exploration=algorithm.exploration,
         options={"max_grad_norm": _MAX_GRAD_NORM, **algorithm.options(n_envs, rollout, passes)},
         start=_exploring_start(model, episode),
+        memory_units=algorithm.memory_units,
         tuning=algorithm.tuning,
         later_options=algorithm.later_options,
     )
@@ -159,12 +162,14 @@ def _rollout_periods(model: QueueModel, algorithm: Algorithm) -> int:
     return int(np.clip(periods, algorithm.least_rollout, _LONGEST_ROLLOUT))
 
 
-def _first_episode_periods(model: QueueModel) -> int:
+def _first_episode_periods(model: QueueModel, algorithm: Algorithm) -> int:
     """Return a length that shows what starving a queue costs, and that reaches every phase."""
     several_visits = _VISITS_IN_AN_EPISODE * service_intervals(model).max()
     stay_chances = np.diag(model.dynamics.transitions)
     round_of_phases = (1 / (1 - stay_chances[stay_chances < 1])).sum()
-    return int(np.clip(max(several_visits, round_of_phases), *_EPISODE_RANGE))
+    return int(
+        np.clip(max(several_visits, round_of_phases), algorithm.least_episode, _LONGEST_EPISODE)
+    )
 
 
 def _exploring_start(model: QueueModel, episode_periods: int) -> tuple[int, ...] | None:

@@ -24,20 +24,27 @@ class BusyAwareRolloutBuffer(RolloutBuffer):
         self.busy_column = busy_column
 
     def compute_returns_and_advantage(self, last_values: Tensor, dones: np.ndarray) -> None:
-        """Fill in the returns and the advantages. All arrays are (periods, environments)."""
-        free = self.observations[..., self.busy_column] == 0
-        next_values = np.vstack([self.values[1:], last_values.numpy().ravel()])
-        # The algorithm has added the value of a truncated episode's last state to its reward.
-        continues = 1 - np.vstack([self.episode_starts[1:], dones])
-        td_errors = self.rewards + self.gamma * continues * next_values - self.values
-        lambdas = np.where(free, self.gae_lambda, 1)
+        """Fill in the returns and the advantages."""
+        judge_across_busy_periods(self, last_values.numpy().ravel(), dones, self.busy_column)
 
-        advantages: Floats = td_errors.copy()
-        for period in reversed(range(self.buffer_size - 1)):
-            weight = self.gamma * continues[period] * lambdas[period + 1]
-            advantages[period] += weight * advantages[period + 1]
-        self.returns = (advantages + self.values).astype(np.float32)
 
-        # The choices' advantages are centred here, so that the busy states' zeros are neutral.
-        mean = advantages[free].mean() if free.any() else 0
-        self.advantages = np.where(free, advantages - mean, 0).astype(np.float32)
+def judge_across_busy_periods(
+    buffer: RolloutBuffer, last_values: np.ndarray, dones: np.ndarray, busy_column: int
+) -> None:
+    """Fill in a buffer's returns and advantages. All arrays are (periods, environments)."""
+    free = buffer.observations[..., busy_column] == 0
+    next_values = np.vstack([buffer.values[1:], last_values])
+    # The algorithm has added the value of a truncated episode's last state to its reward.
+    continues = 1 - np.vstack([buffer.episode_starts[1:], dones])
+    td_errors = buffer.rewards + buffer.gamma * continues * next_values - buffer.values
+    lambdas = np.where(free, buffer.gae_lambda, 1)
+
+    advantages: Floats = td_errors.copy()
+    for period in reversed(range(buffer.buffer_size - 1)):
+        weight = buffer.gamma * continues[period] * lambdas[period + 1]
+        advantages[period] += weight * advantages[period + 1]
+    buffer.returns = (advantages + buffer.values).astype(np.float32)
+
+    # The choices' advantages are centred here, so that the busy states' zeros are neutral.
+    mean = advantages[free].mean() if free.any() else 0
+    buffer.advantages = np.where(free, advantages - mean, 0).astype(np.float32)

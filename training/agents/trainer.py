@@ -90,7 +90,7 @@ def train(
     tensorboard: str | Path | None = None,
     progress: Progress | None = None,
 ) -> "BaseAlgorithm":
-    """Train Stable-Baselines3's PPO, DQN or A2C from rewards alone, and return its final policy.
+    """Train one of Stable-Baselines3's algorithms from rewards alone, and return its final policy.
 
     The network and the scaling are ours, and know the model's rates. While it runs, NumPy's and
     PyTorch's global generators are reseeded, as the library draws on them. They are then put back.
@@ -98,7 +98,7 @@ def train(
 
     Args:
         model: The system, which also sets the discount.
-        algo: "ppo", "dqn" or "a2c".
+        algo: "ppo", "dqn", "a2c", or "ppo_lstm", which is RecurrentPPO and has a memory.
         seed: The same seed gives the same agent on the same machine and packages.
         steps: Periods to learn from, rounded up to whole rollouts. The default suits the model.
         blind: The agent observes ages in place of lengths.
@@ -123,6 +123,7 @@ def train(
         True
     """
     recipe = recipe_for(model, algo, steps)
+    recipe.algorithm.require()
     seed = checked_seed(seed)
     curve_points = whole_number("curve_points", curve_points, least=0)
     venv = make_vec_env(model, _ENVS_AFTERWARDS, seed, blind=blind, arrivals=arrivals)

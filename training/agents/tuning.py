@@ -73,6 +73,7 @@ class Tuning:
         longest_horizon: Beyond it, the constant in a float32 value would drown the differences
             between actions.
         anchor_share: For `AnchoredValues`. It settles them in a few rollouts without overshooting.
+        longest_memory: In periods, of the units of an LSTM before any learning.
         tie_break: Like queues in like states tie exactly, and rounding would choose between them.
             This much in favour of the earlier queue settles it, and changes no other choice.
         later_step: How far one update of a later `learn` may move a hidden unit. More would undo
@@ -87,5 +88,6 @@ class Tuning:
     centring_periods: int = 80
     longest_horizon: float = 1e4
     anchor_share: float = 0.3
+    longest_memory: float = 100.0
     tie_break: float = 2e-4
     later_step: float = 1e-4

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from baselines.scoring.scorer import scorer_for
 from baselines.threads import one_thread
+from training.agents.algorithms import ALGORITHMS
 from training.agents.recipes import recipe_for
 from training.agents.trainer import checked_seed
 from training.benchmarking.failures import NotMade
@@ -103,8 +104,9 @@ def benchmark(
             plan.add_missing_runs(setting, stored[setting])
         if cluster is not None:
             require("cluster")
-        elif any(job.learner is None for _, job in plan.missing):
-            require("train")
+        else:
+            for name in {job.algo for _, job in plan.missing if job.learner is None}:
+                ALGORITHMS[name].require()
         folder.save_manifest(manifest)
         not_made = []
         if plan.missing:

@@ -1,6 +1,7 @@
 """The named sets of settings that `benchmark` runs."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -77,11 +78,30 @@ _FRONTIER = (
     Setting("sixteen-queues", QueueModel(np.geomspace(0.25, 8, 16).round(4))),
 )
 
+
+def _mirrored(rate: float, swaps: float, busy: float = 1.8, **fields: Any) -> QueueModel:
+    """Return two queues, of which a hidden one is busy. `swaps` is the chance that they swap."""
+    quiet = round(2 - busy, 6)
+    stays = round(1 - swaps, 6)
+    factors = [(busy, quiet), (quiet, busy)]
+    phases = Phases(factors, [(stays, swaps), (swaps, stays)], hidden=True, initial=(0.5, 0.5))
+    return QueueModel((rate, rate), phases=phases, **fields)
+
+
+_MEMORY = (
+    Setting("swaps", _mirrored(1, swaps=0.02)),
+    Setting("seesaw", _mirrored(1, swaps=0.95, busy=1.9)),
+    Setting("unknown-rates", _mirrored(0.4, swaps=0)),
+    Setting("quiet", _mirrored(0.15, swaps=0.005, setup_times=1)),
+    Setting("very-quiet", _mirrored(0.1, swaps=0.005, setup_times=3)),
+)
+
 SUITES = {
     "paper": Suite("paper", _PAPER, ("ppo", "dqn", "a2c"), seeds=5),
     "blind": Suite("blind", _BLIND),
     "hard": Suite("hard", _HARD),
     "frontier": Suite("frontier", _FRONTIER, ("ppo", "dqn", "a2c"), steps=50_000),
+    "memory": Suite("memory", _MEMORY, ("ppo", "ppo_lstm"), steps=1_900_000),
 }
 
 

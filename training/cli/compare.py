@@ -8,10 +8,9 @@ from typer import Option
 
 from baselines.scoring.rows import Row
 from training import wording
-from training.agents.algorithms import ALGORITHMS
+from training.agents.algorithms import ALGORITHMS, WITHOUT_MEMORY
 from training.cli import agent_scores, display, options, score_table
 from training.cli.train import train_with_progress
-from training.extras import require
 from training.runs.folders import claimed
 from training.runs.job import Job
 from training.runs.run import AGENT_FILE, RUN_FILE, Run
@@ -40,9 +39,10 @@ def compare(
     """Train agents and rank them with every baseline."""
     # Bad input is refused first, before any long work.
     view = View(model_from_table(given), blind)
-    algos = options.algo_names(algo) or list(ALGORITHMS)
+    algos = options.algo_names(algo) or list(WITHOUT_MEMORY)
     jobs = [Job(view, name, seed, steps) for name in algos]
-    require("train")
+    for name in algos:
+        ALGORITHMS[name].require()
 
     with ExitStack() as held:
         held.enter_context(claimed(out, [_TABLE_FILE, _DECISIONS_FILE, _CURVES_FILE], overwrite))

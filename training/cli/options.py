@@ -69,7 +69,8 @@ Blind = Annotated[
     bool, Option("--blind", help="Policies see the time since each service, and not the queues.")
 ]
 Algos = Annotated[
-    list[str] | None, Option("--algo", metavar="NAME", help="ppo, dqn or a2c. Repeat for several.")
+    list[str] | None,
+    Option("--algo", metavar="NAME", help="ppo, dqn, a2c or ppo_lstm. Repeat for several."),
 ]
 Steps = Annotated[
     int | None,

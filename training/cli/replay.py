@@ -14,6 +14,7 @@ from baselines.dispatch.comparison import compare
 from baselines.dispatch.hindsight import hindsight
 from baselines.dispatch.rules import DispatchRule
 from baselines.dispatch.study import TRAIN_SHARE, Study, fit
+from training.agents.algorithms import ALGORITHMS, WITHOUT_MEMORY
 from training.agents.trainer import train
 from training.cli import display, log_options, options
 from training.cli.spelling import as_options
@@ -116,6 +117,8 @@ def replay(
     server = Server(settings) if model is None else Server.from_file(model, settings)
     limit_ns = None if max_wait is None else _limit(max_wait)
     algos = options.algo_names(algo)
+    for name in set(algos) & (ALGORITHMS.keys() - WITHOUT_MEMORY):
+        raise InputError(f"{name} has a memory, which a saved rule cannot keep; use --algo ppo")
     if algos:
         require("train")
         train_share = TRAIN_SHARE if train_share is None else train_share

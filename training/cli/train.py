@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from training import wording
+from training.agents.algorithms import ALGORITHMS
 from training.cli import agent_scores, display, options, score_table
 from training.extras import require
 from training.runs.folders import claimed
@@ -22,7 +23,8 @@ def train(
     given: options.ModelTable,
     blind: options.Blind = False,
     algo: Annotated[
-        list[str] | None, Option(metavar="NAME", help="ppo, dqn or a2c.", show_default="ppo")
+        list[str] | None,
+        Option(metavar="NAME", help="ppo, dqn, a2c or ppo_lstm.", show_default="ppo"),
     ] = None,
     steps: options.Steps = None,
     seed: options.Seed = 0,
@@ -39,7 +41,7 @@ def train(
     if len(algos) > 1:
         raise InputError("train takes one --algo; twoq compare --out DIR trains and saves several")
     job = Job(view, algos[0], seed, steps)
-    require("train")
+    ALGORITHMS[job.algo].require()
     if tensorboard is not None:
         require("tensorboard")
 

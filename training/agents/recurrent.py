@@ -1,0 +1,171 @@
+"""The policy of `ppo_lstm`: one small LSTM that all queues share, before the shared network.
+
+Each queue has a memory of its own, which reads that queue's features. The actor and the critic read
+the same memory, so the critic's plentiful errors teach it what is worth remembering. They also read
+the present observation, which then need not pass through the memory.
+"""
+
+from typing import Any
+
+import torch
+from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
+from sb3_contrib.common.recurrent.type_aliases import RNNStates
+from stable_baselines3.common.distributions import Distribution
+from torch import Tensor, nn
+
+from training.agents.features import feature_map, with_memory
+from training.agents.network import Layer
+from training.agents.policies import ActorAndCritic
+from training.agents.recipes import Recipe
+from twoq_env.view import View
+
+LSTMState = tuple[Tensor, ...]
+"""The hidden and the cell state, each of shape (1, sequences, queues × units)."""
+
+_GATES = 4  # in PyTorch's order: input, forget, candidate, output
+_OPEN = 30.0  # a gate's bias at which its sigmoid is 1 in single precision
+# The library's policy has no path around its LSTM. So the saved agent has further units that pass
+# the observation on, shrunk to where their two tanh are nearly straight.
+_SHRINK = 0.05
+
+
+class SharedRecurrentPolicy(RecurrentActorCriticPolicy):
+    """The policy of RecurrentPPO. The library's own LSTM only tells it the size of a state.
+
+    Args:
+        view: What the agent observes.
+        recipe: Gives the size of the networks, and the weight of the barrier.
+    """
+
+    def __init__(self, *args: Any, view: View, recipe: Recipe, **kwargs: Any) -> None:
+        self.view = view
+        self.recipe = recipe
+        kwargs["lstm_hidden_size"] = view.model.n_queues * recipe.memory_units
+        kwargs |= {"ortho_init": False, "shared_lstm": True, "enable_critic_lstm": False}
+        super().__init__(*args, **kwargs)
+
+    def _build_mlp_extractor(self) -> None:
+        """Build the networks, in the hook that Stable-Baselines3 documents for custom ones."""
+        self.memory = SharedMemory(self.view, self.recipe)
+        features = with_memory(feature_map(self.view), self.recipe.memory_units)
+        self.networks = ActorAndCritic(self.view, self.recipe, features)
+        self.mlp_extractor = self.networks  # type: ignore[assignment]
+
+    def forward(  # type: ignore[override]
+        self,
+        obs: Tensor,
+        lstm_states: RNNStates,
+        episode_starts: Tensor,
+        deterministic: bool = False,
+    ) -> tuple[Tensor, Tensor, Tensor, RNNStates]:
+        """Return actions, values, the actions' log-probabilities and the next states."""
+        inputs, state = self.memory(obs, lstm_states.pi, episode_starts)
+        logits, values = self.networks(inputs)
+        distribution = self.action_dist.proba_distribution(logits)
+        actions = distribution.get_actions(deterministic)
+        return actions, values, distribution.log_prob(actions), RNNStates(state, state)
+
+    def evaluate_actions(  # type: ignore[override]
+        self, obs: Tensor, actions: Tensor, lstm_states: RNNStates, episode_starts: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the values, the actions' log-probabilities, and the entropy with the barrier."""
+        inputs, _ = self.memory(obs, lstm_states.pi, episode_starts)
+        return self.networks.evaluate(inputs, actions)
+
+    def get_distribution(  # type: ignore[override]
+        self, obs: Tensor, lstm_states: LSTMState, episode_starts: Tensor
+    ) -> tuple[Distribution, LSTMState]:
+        """Return the distribution of the actions, and the next state."""
+        inputs, state = self.memory(obs, lstm_states, episode_starts)
+        return self.action_dist.proba_distribution(self.networks.forward_actor(inputs)), state
+
+    def predict_values(  # type: ignore[override]
+        self, obs: Tensor, lstm_states: LSTMState, episode_starts: Tensor
+    ) -> Tensor:
+        """Return values of shape (samples, 1)."""
+        inputs, _ = self.memory(obs, lstm_states, episode_starts)
+        return self.networks.forward_critic(inputs)
+
+
+class SharedMemory(nn.Module):
+    """Runs one LSTM on each queue's features, and puts its outputs after the observation."""
+
+    features: Tensor
+    centres: Tensor
+    scales: Tensor
+
+    def __init__(self, view: View, recipe: Recipe) -> None:
+        super().__init__()
+        self.units = recipe.memory_units
+        self.n_queues = view.model.n_queues
+        centres, scales = view.scaling()
+        arrays = {"features": feature_map(view), "centres": centres, "scales": scales}
+        for name, array in arrays.items():
+            self.register_buffer(name, torch.tensor(array, dtype=torch.float32))
+
+        self.lstm = nn.LSTM(len(self.features), self.units, batch_first=True)
+        # The units begin with memories of many lengths (Tallec and Ollivier, 2018).
+        longest = recipe.tuning.longest_memory
+        forget_bias = torch.linspace(0, 1, self.units) * torch.tensor(longest).log()
+        with torch.no_grad():
+            self.lstm.get_parameter("bias_hh_l0").zero_()
+            biases = self.lstm.get_parameter("bias_ih_l0").view(_GATES, -1)
+            biases[0] = -forget_bias
+            biases[1] = forget_bias
+
+    def forward(
+        self, observations: Tensor, state: LSTMState, episode_starts: Tensor
+    ) -> tuple[Tensor, LSTMState]:
+        """Take in sequences of equal length that lie end to end, as RecurrentPPO gives them.
+
+        It cuts them where an episode begins, so only a sequence's first step can be a start.
+
+        Returns:
+            The network's inputs, of shape (samples, columns + queues × units), and the next state.
+        """
+        n_sequences = state[0].shape[1]
+        goes_on = 1 - episode_starts.view(n_sequences, -1)[:, :1]
+        by_queue = tuple((goes_on * part).view(1, -1, self.units) for part in state)
+
+        sequences = observations.view(n_sequences, -1, observations.shape[-1])
+        features = torch.einsum("stc,fqc->sqtf", sequences, self.features[..., :-1])
+        features = features + self.features[..., -1].T[:, None]
+        outputs, next_state = self.lstm(features.flatten(0, 1), by_queue)
+        outputs = outputs.view(n_sequences, self.n_queues, -1, self.units).transpose(1, 2)
+
+        shrunk = _SHRINK * (observations - self.centres) / self.scales
+        passed_on = shrunk.tanh().tanh() * self.scales / _SHRINK + self.centres
+        inputs = torch.hstack([passed_on, outputs.reshape(len(observations), -1)])
+        return inputs, tuple(part.view(1, n_sequences, -1) for part in next_state)
+
+    @torch.no_grad()
+    def ordinary_lstm(self) -> tuple[dict[str, Tensor], Layer]:
+        """Return the same function as one dense LSTM on raw observations, and a layer after it.
+
+        Its first units pass the observation on, and those of each queue follow.
+        """
+        width = len(self.centres)
+        size = width + self.n_queues * self.units
+        own = {name: torch.stack(each.chunk(_GATES)) for name, each in self.lstm.named_parameters()}
+        # These are by gate and unit. The last column of `from_inputs` is the bias.
+        from_inputs = torch.zeros(_GATES, size, width + 1)
+        from_memory = torch.zeros(_GATES, size, size)
+
+        from_inputs[:, :width, -1] = _OPEN * torch.tensor([1, -1, 0, 1])[:, None]
+        from_inputs[2, :width, :-1] = torch.diag(_SHRINK / self.scales)
+        from_inputs[2, :width, -1] = -_SHRINK * self.centres / self.scales
+        for queue in range(self.n_queues):
+            units = slice(width + queue * self.units, width + (queue + 1) * self.units)
+            from_inputs[:, units] = own["weight_ih_l0"] @ self.features[:, queue]
+            from_inputs[:, units, -1] += own["bias_ih_l0"] + own["bias_hh_l0"]
+            from_memory[:, units, units] = own["weight_hh_l0"]
+
+        weights = {
+            "weight_ih_l0": from_inputs[..., :-1].flatten(0, 1),
+            "weight_hh_l0": from_memory.flatten(0, 1),
+            "bias_ih_l0": from_inputs[..., -1].flatten(),
+            "bias_hh_l0": torch.zeros(_GATES * size),
+        }
+        stretch = torch.cat([self.scales / _SHRINK, torch.ones(size - width)])
+        shift = torch.cat([self.centres, torch.zeros(size - width)])
+        return weights, Layer(torch.diag(stretch), shift)
