@@ -3,6 +3,8 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # Every page is read afresh, so that a link to a heading that was just renamed fails too.
 BUILD_SITE := $(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --keep-going docs build/docs
+# Many tests start a fresh Python. Where this is set, each would compile our modules again.
+unexport PYTHONDONTWRITEBYTECODE
 # A worker that runs out of tests takes some of the other's, so that both end together.
 PYTEST_OPTIONS := -q -n 2 --dist worksteal
 
