@@ -44,3 +44,9 @@ def twoq(capsys):
         return Output(code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def short_watch(monkeypatch):
+    """Watching for unserved queues takes most of a small run's time, and has tests of its own."""
+    monkeypatch.setattr("baselines.scoring.losses._SHORTEST_WATCH", 40)

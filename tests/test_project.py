@@ -67,15 +67,13 @@ def test_heavy_libraries_load_only_when_used(code, too_heavy):
 
 
 @pytest.mark.slow
-def test_it_works_beside_a_users_own_baselines_and_training(tmp_path):
+def test_the_environment_works_beside_a_users_own_baselines_and_training(tmp_path):
+    """So do the command and its workers, as training/benchmarking/test_benchmark.py checks."""
     for name in ("baselines", "training"):
         (tmp_path / name).mkdir()
         (tmp_path / name / "__init__.py").write_text("raise SystemExit('the wrong package')")
     make = "import gymnasium; gymnasium.make('twoq_env:TwoQueue-v0').reset()"
     subprocess.check_call([sys.executable, "-c", make], cwd=tmp_path)
-    command = "benchmark paper --setting gamma0.6-r1 --algo a2c --seeds 1 --steps 1 --out out"
-    subprocess.check_call([Path(sys.executable).with_name("twoq"), *command.split()], cwd=tmp_path)
-    assert "a2c" in (tmp_path / "out" / "results.csv").read_text()
 
 
 @pytest.mark.slow

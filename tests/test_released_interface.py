@@ -82,7 +82,8 @@ JSON_COMMANDS = {
     "train": f"train {TINY} --algo a2c --steps 1 --out FOLDER/run",
     "evaluate": "evaluate FOLDER/run",
     "paper": "paper",
-    "benchmark": "benchmark blind --setting gamma0.6-r1 --seeds 1 --steps 1 --out FOLDER/suite",
+    "benchmark": "benchmark blind --setting gamma0.6-r1 --seeds 1 --steps 1 --jobs 0 "
+    "--out FOLDER/suite",
     "replay": "replay EXAMPLES/synthetic_shuttle.csv --period 10min",
 }
 PHASES = {"factors": [[2, 0], [1, 1]], "transitions": [[0.9, 0.1], [0.3, 0.7]]}
@@ -226,6 +227,7 @@ def test_spaces_and_seeded_episodes_stay():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_watch")
 def test_commands_keep_their_options_and_json_keys(tmp_path):
     assert broken_promises(command_facts(tmp_path), "twoq ") == []
 

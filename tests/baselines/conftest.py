@@ -41,10 +41,11 @@ class BruteForce:
             self.moves @ self.rates @ h / 2, np.add.outer(h[0] * lengths, h[1] * lengths)
         )
         seen = self.observations(not (model.phases and model.phases.hidden))
-        q = np.zeros((*seen.shape[:-1], 2))
-        chances = policy and policy(seen.reshape(-1, seen.shape[-1])).reshape(q.shape)
+        # The action is the first axis until the end, since NumPy is slow along a short last one.
+        q = np.zeros((2, *seen.shape[:-1]))
+        chances = policy and policy(seen.reshape(-1, seen.shape[-1])).T.reshape(q.shape).copy()
         for _ in range(int(np.log(1e-11) / np.log(model.gamma))):
-            values = q.min(axis=-1) if policy is None else (q * chances).sum(axis=-1)
+            values = q.min(axis=0) if policy is None else (q * chances).sum(axis=0)
             arrived = self.arrive[:, 0] @ values @ self.arrive[:, 1].mT
             after = costs + model.gamma * np.einsum("zw,swxy->szxy", self.moves, arrived)
             for server, (position, busy) in enumerate(self.servers):
@@ -54,8 +55,8 @@ class BruteForce:
                     table = after[self.servers.index((at, remaining - 1))]
                     if remaining == self.services[at]:
                         table = table.take(left, axis=1 + at)
-                    q[server, ..., action] = table
-        return q
+                    q[action, server] = table
+        return np.stack(q, axis=-1)
 
     def from_start(self, values):
         if self.model.start is not None:

@@ -111,24 +111,6 @@ def test_very_uneven_queues_are_both_served():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("algo", ALGORITHMS)
-def test_values_are_in_raw_rewards_and_more_learning_keeps_an_agent_good(algo, tmp_path):
-    model = QueueModel((1, 5), 0.8, start=(2, 5))
-    optimum = solve(model).cost
-    agent = train(model, algo, steps=40_000, curve_points=0)
-    start = torch.tensor([[2.0, 5.0]])
-    value = agent.q_net(start).max() if algo == "dqn" else agent.policy.predict_values(start)
-    assert value.item() == pytest.approx(-optimum, rel=0.03)
-
-    before = agent.policy.parameters_to_vector()
-    agent.learn(4000).save(tmp_path / "agent")
-    assert not np.array_equal(before, agent.policy.parameters_to_vector())
-    loaded = type(agent).load(tmp_path / "agent", gym.make("TwoQueue-v0", model=model))
-    loaded.learn(1200).learn(100, reset_num_timesteps=False)
-    assert evaluate(model, loaded).cost < 1.01 * optimum
-
-
-@pytest.mark.slow
 def test_dqns_values_stay_near_zero_though_it_explores():
     view = View(QueueModel((1, 9), gamma=0.999))
     policy = trained_on(view, "dqn", steps=8000).algorithm.policy

@@ -44,6 +44,7 @@ def saved(tmp_path):
     return save
 
 
+@pytest.mark.usefixtures("short_watch")
 def test_an_agent_trained_under_vec_normalize_gets_its_statistics_or_is_refused(tmp_path, twoq):
     venv = VecNormalize(make_vec_env(SMALL, 64), gamma=0.8)
     agent = sb3.PPO("MlpPolicy", venv, 3e-3, 32, 512, 4, gamma=0.8, seed=0).learn(4000)
@@ -87,6 +88,7 @@ def test_each_checkpoint_is_matched_with_its_own_statistics(algorithm, n_envs, s
         open_agent(zips[1], SMALL)
 
 
+@pytest.mark.usefixtures("short_watch")
 def test_the_statistics_are_named_and_later_ones_are_pointed_out(tmp_path, twoq, caplog):
     venv = VecNormalize(make_vec_env(SMALL, 4, seed=0))
     saving = CheckpointCallback(10, tmp_path, save_vecnormalize=True)
@@ -169,6 +171,7 @@ def test_a_contrib_zip_opens_under_its_own_name(name, policy, settings, tmp_path
     np.testing.assert_array_equal(actions, by_hand(agent)(STATES))
 
 
+@pytest.mark.usefixtures("short_watch")
 def test_a_recurrent_agent_is_simulated_with_its_memory(tmp_path, monkeypatch, twoq):
     settings = {"n_steps": 8, "batch_size": 8, "policy_kwargs": {"lstm_hidden_size": 8}}
     agent = sb3_contrib.RecurrentPPO("MlpLstmPolicy", make(), seed=0, **settings)
@@ -183,7 +186,8 @@ def test_a_recurrent_agent_is_simulated_with_its_memory(tmp_path, monkeypatch, t
         return actions
 
     assert simulate(SMALL, opened, 20) == simulate(SMALL, remembering, 20)
-    assert not twoq(COMMAND, tmp_path / "agent.zip").policies["recurrentppo"]["exact"]
+    scored = twoq(f"{COMMAND} --gamma 0.4", tmp_path / "agent.zip")  # for shorter episodes
+    assert not scored.policies["recurrentppo"]["exact"]
     monkeypatch.setitem(sys.modules, "sb3_contrib", None)
     assert "pip install sb3-contrib" in twoq(COMMAND, tmp_path / "agent.zip").error
 

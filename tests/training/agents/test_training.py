@@ -55,15 +55,15 @@ def test_subprocesses_find_the_id_under_spawn():
     # This helper also passes render_mode="rgb_array".
     spawned = env_util.make_vec_env(
         "twoq_env:TwoQueue-v0",
-        2,
+        1,  # each subprocess imports PyTorch
         0,
         vec_env_cls=SubprocVecEnv,
         vec_env_kwargs={"start_method": "spawn"},
     )
-    looped = env_util.make_vec_env("TwoQueue-v0", 2, 0)
+    looped = env_util.make_vec_env("TwoQueue-v0", 1, 0)
     try:
         np.testing.assert_equal(spawned.reset(), looped.reset())
-        np.testing.assert_equal(spawned.step([0, 1])[:3], looped.step([0, 1])[:3])
+        np.testing.assert_equal(spawned.step([1])[:3], looped.step([1])[:3])
         np.testing.assert_equal(spawned.get_images(), looped.get_images())
     finally:
         spawned.close()
@@ -78,10 +78,18 @@ def test_evaluate_policy_takes_a_baseline_and_does_not_discount(policy):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("algo", ["ppo", "dqn", "a2c"])
-def test_a_short_run_beats_the_timetable_and_saves_a_plain_zip(algo, tmp_path):
-    agent = train(SMALL, algo, steps=30_000, curve_points=3)
-    cost, optimum = evaluate(SMALL, agent).cost, solve(SMALL).cost
-    assert optimum * (1 - 1e-6) < cost < evaluate(SMALL, best_timetable(SMALL)).cost
+def test_a_short_run_gives_a_good_and_ordinary_agent(algo, tmp_path):
+    """Training is slow, so one agent serves all these checks."""
+    model = QueueModel((1, 5), 0.8, start=(2, 5))
+    agent = train(model, algo, steps=40_000, curve_points=3)
+    check_it_beats_the_timetable_and_saves_a_plain_zip(agent, model, tmp_path)
+    check_its_values_are_in_raw_rewards(agent, model)
+    check_more_learning_keeps_it_good(agent, model, tmp_path)
+
+
+def check_it_beats_the_timetable_and_saves_a_plain_zip(agent, model, tmp_path):
+    cost, optimum = evaluate(model, agent).cost, solve(model).cost
+    assert optimum * (1 - 1e-6) < cost < evaluate(model, best_timetable(model)).cost
     assert agent.gamma == 0.8
     assert len(agent.learning_curve) == 3
     # The curve is scored on the shared network, and `cost` on the ordinary one.
@@ -91,8 +99,24 @@ def test_a_short_run_beats_the_timetable_and_saves_a_plain_zip(algo, tmp_path):
     with zipfile.ZipFile(tmp_path / "model.zip") as archive:
         settings = archive.read("data").decode()
     assert json.loads(settings)["learning_curve"] == agent.learning_curve
-    loaded = type(agent).load(tmp_path / "model.zip", make_vec_env(SMALL, 256))
-    assert evaluate(SMALL, loaded).cost == cost
+    loaded = type(agent).load(tmp_path / "model.zip", make_vec_env(model, 256))
+    assert evaluate(model, loaded).cost == cost
+
+
+def check_its_values_are_in_raw_rewards(agent, model):
+    start = torch.tensor([model.start], dtype=torch.float32)
+    is_dqn = hasattr(agent, "q_net")
+    value = agent.q_net(start).max() if is_dqn else agent.policy.predict_values(start)
+    assert value.item() == pytest.approx(-solve(model).cost, rel=0.03)
+
+
+def check_more_learning_keeps_it_good(agent, model, tmp_path):
+    before = agent.policy.parameters_to_vector()
+    agent.learn(4000).save(tmp_path / "agent")
+    assert not np.array_equal(before, agent.policy.parameters_to_vector())
+    loaded = type(agent).load(tmp_path / "agent", gym.make("TwoQueue-v0", model=model))
+    loaded.learn(1200).learn(100, reset_num_timesteps=False)
+    assert evaluate(model, loaded).cost < 1.01 * solve(model).cost
 
 
 @pytest.mark.slow
@@ -117,7 +141,7 @@ print([agent.predict({states.tolist()}, deterministic=True)[0].tolist() for agen
 @pytest.mark.slow
 def test_the_seed_alone_decides_the_agent_and_the_curve_steers_nothing():
     def weights(**arguments):
-        return train(SMALL, steps=2000, **arguments).policy.parameters_to_vector()
+        return train(SMALL, steps=600, **arguments).policy.parameters_to_vector()
 
     first = weights(seed=0, curve_points=0)
     assert np.array_equal(first, weights(seed=0, curve_points=5))

@@ -1,5 +1,6 @@
 import csv
 import errno
+import json
 import os
 import signal
 import socket
@@ -7,6 +8,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import psutil
 import pytest
@@ -15,14 +17,14 @@ from baselines import LongestQueue, Timetable
 from training import Setting, Suite, benchmark
 from twoq_env import QueueModel
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_figures")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_figures", "short_watch")]
 
 SUITE = Suite(
     "tiny",
     (Setting("even", QueueModel((1, 1), 0.8)), Setting("skewed", QueueModel((1, 9), 0.99))),
     seeds=2,
 )
-QUICK = "benchmark paper --setting gamma0.6-r3 --algo ppo --steps 1000"
+QUICK = "benchmark paper --setting gamma0.6-r3 --algo ppo --steps 200"
 
 
 def learners():
@@ -44,7 +46,9 @@ def table(folder):
 
 
 def records(folder):
-    return {path: path.stat().st_mtime_ns for path in folder.rglob("run.json")}
+    # Unlike `rglob`, this passes over a folder that a running benchmark has just removed.
+    paths = [Path(each, "run.json") for each, _, names in os.walk(folder) if "run.json" in names]
+    return {path: path.stat().st_mtime_ns for path in paths}
 
 
 def wait_until(condition):
@@ -159,14 +163,23 @@ def test_a_stopped_benchmark_resumes_and_leaves_no_worker(tmp_path, expected_tab
 
 def test_workers_do_not_change_results_and_conflicts_are_refused(twoq, tmp_path):
     one, two = tmp_path / "one", tmp_path / "two"
-    for folder, jobs in ((one, 0), (two, 1)):
-        assert twoq(f"{QUICK} --seeds 2 --jobs {jobs} --json --out", folder).json["failures"] == []
+    assert twoq(f"{QUICK} --seeds 2 --jobs 0 --json --out", one).json["failures"] == []
+
+    # The installed command and its worker must also work beside a user's packages of our names.
+    for name in ("baselines", "training"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "__init__.py").write_text("raise SystemExit('the wrong package')")
+    words = f"{QUICK} --seeds 2 --jobs 1 --json --out two".split()
+    command = [Path(sys.executable).with_name("twoq"), *words]
+    assert json.loads(subprocess.check_output(command, cwd=tmp_path))["failures"] == []
+
+    assert [row["algo"] for row in table(two)] == ["ppo", "ppo"]
     assert table(one) == table(two)
     assert "Table 1, with learned columns" in (one / "report.html").read_text()
     assert "ppo" in twoq("evaluate --json", one / "runs/gamma0.6-r3/ppo/seed-1").policies
 
-    assert "steps = 1000" in twoq(f"{QUICK} --steps 6000 --out", one).error
-    assert "the suite = paper" in twoq("benchmark blind --steps 1000 --out", one).error
+    assert "steps = 200" in twoq(f"{QUICK} --steps 6000 --out", one).error
+    assert "the suite = paper" in twoq("benchmark blind --steps 200 --out", one).error
 
 
 def test_anothers_results_are_not_overwritten(tmp_path):
@@ -209,7 +222,7 @@ def test_a_cluster_finishes_though_a_worker_is_killed(tmp_path, expected_table):
                 SUITE,
                 tmp_path / "out",
                 {"cycle": stalls_once},
-                seeds=3,
+                seeds=2,
                 cluster=cluster.scheduler_address,
                 progress=kill_the_stalled_worker,
             )
@@ -219,7 +232,7 @@ def test_a_cluster_finishes_though_a_worker_is_killed(tmp_path, expected_table):
                 worker.kill()
                 worker.wait()
     assert not result.failures
-    assert table(tmp_path / "out") == expected_table
+    assert table(tmp_path / "out") == [row for row in expected_table if row["seed"] != "2"]
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -10,7 +10,7 @@ from training.benchmarking.suites import only
 from training.learners.user_code import UserCode
 from twoq_env import Phases, QueueModel
 
-pytestmark = pytest.mark.usefixtures("without_figures")
+pytestmark = pytest.mark.usefixtures("without_figures", "short_watch")
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 SUITE = "algos = []\nseeds = 1\n[[settings]]\nname = 'small'\nrates = [1, 3]\ngamma = 0.8\n"
@@ -30,9 +30,14 @@ def learn(model, seed, budget):
 def test_the_example_solves_set_ups_on_most_seeds(tmp_path):
     suite = only(find_suite(EXAMPLES / "suite.toml"), ["set-up"])
     learners = {"mine": UserCode.find(f"{EXAMPLES}/my_learner.py:learn")}
-    runs = benchmark(suite, tmp_path, learners, seeds=3, jobs=0).settings[0].runs
-    assert np.median([run.score.gap for run in runs]) < 0.02
-    assert [len(run.curve) for run in runs] == [10] * 3
+    # Two seeds of three must solve it, so the third is run only if it is needed.
+    for seeds in (2, 3):
+        runs = benchmark(suite, tmp_path, learners, seeds=seeds, jobs=0).settings[0].runs
+        solved = sum(run.score.gap < 0.02 for run in runs)
+        if solved >= 2:
+            break
+    assert solved >= 2
+    assert [len(run.curve) for run in runs] == [10] * seeds
     worst = runs[0].losses[0]
     optimal = solve(suite.settings[0].model).policy
     assert optimal.predict(worst.state)[0] == worst.best != worst.action

@@ -17,7 +17,7 @@ from training.benchmarking.report import figures, files
 from training.benchmarking.workers import cluster as cluster_module
 from twoq_env import QueueModel
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_figures")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_figures", "short_watch")]
 
 SUITE = Suite("one", (Setting("even", QueueModel((1, 1), 0.8)),), seeds=1)
 
@@ -112,7 +112,7 @@ def test_on_a_cluster_too_and_a_learners_file_need_not_be_there(twoq, cluster, t
 
 @pytest.mark.filterwarnings("ignore")
 def test_a_built_in_algorithm_trains_on_a_cluster_as_it_does_here(cluster, tmp_path):
-    suite = Suite("one", (Setting("a", QueueModel((1, 3), 0.6)),), ("a2c",), seeds=2, steps=600)
+    suite = Suite("one", (Setting("a", QueueModel((1, 3), 0.6)),), ("a2c",), seeds=2, steps=200)
     try:
         far = benchmark(suite, tmp_path / "far", cluster=cluster.scheduler_address)
         assert len(cluster_module._warm_workers) == 1  # both runs used one process

@@ -13,8 +13,10 @@ from training.cli import score_table
 from twoq_env import QueueModel
 from twoq_env.view import View
 
+pytestmark = pytest.mark.usefixtures("short_watch")
+
 FIXTURES = Path(__file__).parents[2] / "fixtures"
-QUICK = "--rates 1,5 --gamma 0.8 --steps 2000"
+QUICK = "--rates 1,5 --gamma 0.8 --steps 300"
 
 
 def test_solve_ranks_the_baselines_and_gives_advice(twoq):

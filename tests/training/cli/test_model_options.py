@@ -7,6 +7,8 @@ import pytest
 from baselines import solve
 from twoq_env import QueueModel
 
+pytestmark = pytest.mark.usefixtures("short_watch")
+
 EXAMPLES = sorted((Path(__file__).parents[3] / "examples" / "models").glob("*.toml"))
 COMMANDS = ["", "compare", "solve", "train", "evaluate", "paper", "benchmark", "replay"]
 
