@@ -50,3 +50,13 @@ def twoq(capsys):
 def short_watch(monkeypatch):
     """Watching for unserved queues takes most of a small run's time, and has tests of its own."""
     monkeypatch.setattr("baselines.scoring.losses._SHORTEST_WATCH", 40)
+
+
+@pytest.fixture
+def short_probe(monkeypatch):
+    """A score asks a policy the same thing many times, to catch one that samples its actions.
+
+    That has tests of its own. A policy that does not sample gets the same score with fewer.
+    """
+    monkeypatch.setattr("baselines.policies.checked._PROBE_REPEATS", 2)
+    monkeypatch.setattr("baselines.policies.checked._SLOW_PROBE_REPEATS", 2)

@@ -227,7 +227,7 @@ def test_spaces_and_seeded_episodes_stay():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("short_watch")
+@pytest.mark.usefixtures("short_watch", "short_probe")
 def test_commands_keep_their_options_and_json_keys(tmp_path):
     assert broken_promises(command_facts(tmp_path), "twoq ") == []
 

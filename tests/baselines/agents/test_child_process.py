@@ -31,7 +31,7 @@ from baselines import evaluate
 from twoq_env import QueueModel
 from twoq_env.errors import InputError
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("short_probe")]
 MODEL = QueueModel((1, 3), 0.7)
 SETTINGS = {"scale": 1}
 

@@ -12,6 +12,8 @@ from baselines.accuracy import poisson_window
 from baselines.mdp.tabular import _count_entries, _queue_matrix
 from twoq_env import Phases, QueueModel
 
+pytestmark = pytest.mark.usefixtures("short_probe")
+
 HIDDEN = QueueModel(
     (1, 1), 0.7, phases=Phases([(2, 0.2), (0.2, 2)], [(0.9, 0.1), (0.2, 0.8)], True)
 )

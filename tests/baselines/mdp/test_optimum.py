@@ -7,6 +7,8 @@ from scipy import stats
 from baselines import CAW, LongestQueue, best_timetable, evaluate, solve
 from twoq_env import QueueModel
 
+pytestmark = pytest.mark.usefixtures("short_probe")
+
 
 def random_model(seed):
     rng = np.random.default_rng(seed)

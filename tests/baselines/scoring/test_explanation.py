@@ -12,6 +12,8 @@ from baselines.scoring.explanation import explain_within
 from twoq_env import Phases, QueueModel
 from twoq_env.view import View
 
+pytestmark = pytest.mark.usefixtures("short_probe")
+
 SWINGS = Phases([(1.8, 0.2), (0.2, 1.8)], [(0.98, 0.02), (0.02, 0.98)], hidden=True)
 
 

@@ -6,6 +6,8 @@ import pytest
 
 from baselines import Timetable, evaluate, simulate
 
+pytestmark = pytest.mark.usefixtures("short_probe")
+
 
 def agrees_with_simulation(model, policy, blind=False):
     result = evaluate(model, policy, blind)

@@ -12,6 +12,8 @@ from baselines.threads import one_blas_thread, one_thread
 from training import train
 from twoq_env import QueueModel
 
+pytestmark = pytest.mark.usefixtures("short_probe")
+
 MODEL = QueueModel((1, 3), 0.6)
 
 

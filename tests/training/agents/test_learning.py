@@ -21,6 +21,8 @@ from training.agents.wrappers import ArrivalControlVariate, StaggeredEpisodes
 from twoq_env import Phases, QueueModel
 from twoq_env.view import View
 
+pytestmark = pytest.mark.usefixtures("short_probe")
+
 SWAPS = {"factors": [(2, 0, 1), (0, 2, 1)], "transitions": [(0.9, 0.1), (0.2, 0.8)]}
 ALL_FIELDS = {"holding_costs": (3, 1, 1), "capacity": 20, "service_times": (2, 1, 1)}
 VIEWS = {

@@ -44,7 +44,7 @@ def saved(tmp_path):
     return save
 
 
-@pytest.mark.usefixtures("short_watch")
+@pytest.mark.usefixtures("short_watch", "short_probe")
 def test_an_agent_trained_under_vec_normalize_gets_its_statistics_or_is_refused(tmp_path, twoq):
     venv = VecNormalize(make_vec_env(SMALL, 64), gamma=0.8)
     agent = sb3.PPO("MlpPolicy", venv, 3e-3, 32, 512, 4, gamma=0.8, seed=0).learn(4000)
@@ -88,7 +88,7 @@ def test_each_checkpoint_is_matched_with_its_own_statistics(algorithm, n_envs, s
         open_agent(zips[1], SMALL)
 
 
-@pytest.mark.usefixtures("short_watch")
+@pytest.mark.usefixtures("short_watch", "short_probe")
 def test_the_statistics_are_named_and_later_ones_are_pointed_out(tmp_path, twoq, caplog):
     venv = VecNormalize(make_vec_env(SMALL, 4, seed=0))
     saving = CheckpointCallback(10, tmp_path, save_vecnormalize=True)

@@ -19,6 +19,8 @@ from baselines import CAW, Timetable, best_timetable, evaluate, solve
 from training import make_vec_env, train
 from twoq_env import QueueModel
 
+pytestmark = pytest.mark.usefixtures("short_probe")
+
 SMALL = QueueModel((1, 5), 0.8)
 
 

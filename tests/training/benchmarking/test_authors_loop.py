@@ -17,7 +17,7 @@ from training import Setting, Suite, benchmark
 from training.benchmarking.report import files
 from twoq_env import QueueModel
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("short_watch")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("short_watch", "short_probe")]
 
 SUITE = Suite("s", (Setting("a", QueueModel((1, 3), 0.6)),), seeds=1, steps=10)
 COMMAND = "benchmark suite.toml --out out --json"

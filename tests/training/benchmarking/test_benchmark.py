@@ -17,7 +17,10 @@ from baselines import LongestQueue, Timetable
 from training import Setting, Suite, benchmark
 from twoq_env import QueueModel
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_figures", "short_watch")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("without_figures", "short_watch", "short_probe"),
+]
 
 SUITE = Suite(
     "tiny",

@@ -10,7 +10,7 @@ from training.benchmarking.suites import only
 from training.learners.user_code import UserCode
 from twoq_env import Phases, QueueModel
 
-pytestmark = pytest.mark.usefixtures("without_figures", "short_watch")
+pytestmark = pytest.mark.usefixtures("without_figures", "short_watch", "short_probe")
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 SUITE = "algos = []\nseeds = 1\n[[settings]]\nname = 'small'\nrates = [1, 3]\ngamma = 0.8\n"

@@ -16,7 +16,7 @@ from training.benchmarking.workers import cluster
 from training.runs import folders
 from twoq_env import InputError, QueueModel
 
-pytestmark = pytest.mark.usefixtures("without_figures", "short_watch")
+pytestmark = pytest.mark.usefixtures("without_figures", "short_watch", "short_probe")
 
 MODEL = QueueModel((1, 2), 0.6)
 SUITE = Suite("small", (Setting("a", MODEL),), seeds=1)

@@ -17,7 +17,10 @@ from training.benchmarking.report import figures, files
 from training.benchmarking.workers import cluster as cluster_module
 from twoq_env import QueueModel
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_figures", "short_watch")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("without_figures", "short_watch", "short_probe"),
+]
 
 SUITE = Suite("one", (Setting("even", QueueModel((1, 1), 0.8)),), seeds=1)
 

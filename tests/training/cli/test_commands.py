@@ -13,7 +13,7 @@ from training.cli import score_table
 from twoq_env import QueueModel
 from twoq_env.view import View
 
-pytestmark = pytest.mark.usefixtures("short_watch")
+pytestmark = pytest.mark.usefixtures("short_watch", "short_probe")
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 QUICK = "--rates 1,5 --gamma 0.8 --steps 300"

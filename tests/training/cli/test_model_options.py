@@ -7,7 +7,7 @@ import pytest
 from baselines import solve
 from twoq_env import QueueModel
 
-pytestmark = pytest.mark.usefixtures("short_watch")
+pytestmark = pytest.mark.usefixtures("short_watch", "short_probe")
 
 EXAMPLES = sorted((Path(__file__).parents[3] / "examples" / "models").glob("*.toml"))
 COMMANDS = ["", "compare", "solve", "train", "evaluate", "paper", "benchmark", "replay"]

@@ -13,6 +13,8 @@ from twoq_env import Phases, QueueModel
 from twoq_env.dynamics import State
 from twoq_env.view import View
 
+pytestmark = pytest.mark.usefixtures("short_probe")
+
 LONG = 60  # how far to check a row that claims to hold at any length
 SWAPPING = Phases([[1, 0], [0, 1]], [[0.9, 0.1], [0.1, 0.9]])
 

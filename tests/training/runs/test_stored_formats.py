@@ -18,7 +18,7 @@ from training.runs.run import load_run
 from twoq_env import Phases, QueueModel
 from twoq_env.view import View
 
-pytestmark = pytest.mark.usefixtures("without_figures", "short_watch")
+pytestmark = pytest.mark.usefixtures("without_figures", "short_watch", "short_probe")
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 
