@@ -168,13 +168,13 @@ _PPO_LSTM = Algorithm(
     steps=100_000,
     least_rollout=32,  # also how far back its gradients reach
     batch_factor=3,
-    learning_rate=0.008,
+    learning_rate=0.02,
     options=_ppo_lstm_options,
     later_options={"n_steps": 256, "batch_size": 256, "n_epochs": 2, "gae_lambda": 0.5},
     gae_lambda=Ramp(0.8, 0.5),
     exploration=Exploration(entropy=0.05, barrier=0.25),
     least_episode=150,
-    memory_units=12,
+    memory_units=16,
 )
 
 ALGORITHMS = {"ppo": _PPO, "dqn": _DQN, "a2c": _A2C, "ppo_lstm": _PPO_LSTM}

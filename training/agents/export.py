@@ -54,8 +54,8 @@ def export_recurrent(trained: Trained, view: View, venv: VecEnv) -> Any:
         [Layer(first.weight @ to_inputs.weight, first.weight @ to_inputs.bias + first.bias), *rest]
         for first, *rest in shared.networks.ordinary_networks()
     ]
-    size = len(to_inputs.bias)
-    agent = _actor_critic(trained, view, venv, networks, "MlpLstmPolicy", lstm_hidden_size=size)
+    sizes = {"lstm_hidden_size": len(to_inputs.bias), "n_lstm_layers": shared.lstm_actor.num_layers}
+    agent = _actor_critic(trained, view, venv, networks, "MlpLstmPolicy", **sizes)
     agent.policy.lstm_actor.load_state_dict(weights)
     agent.policy.lstm_critic.load_state_dict(weights)
     return agent

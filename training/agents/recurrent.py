@@ -1,10 +1,12 @@
 """The policy of `ppo_lstm`: one small LSTM that all queues share, before the shared network.
 
-Each queue has a memory of its own, which reads that queue's features. The actor and the critic read
-the same memory, so the critic's plentiful errors teach it what is worth remembering. They also read
-the present observation, which then need not pass through the memory.
+Each queue has a memory of its own, which reads that queue's features. It has two layers, since
+arrivals must be worked out from the lengths before they can be added up. The actor and the critic
+read the same memory, so the critic's plentiful errors teach it what is worth remembering. They also
+read the present observation, which then need not pass through the memory.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -20,12 +22,14 @@ from training.agents.recipes import Recipe
 from twoq_env.view import View
 
 LSTMState = tuple[Tensor, ...]
-"""The hidden and the cell state, each of shape (1, sequences, queues × units)."""
+"""The hidden and the cell state, each of shape (layers, sequences, queues × units)."""
 
+_LAYERS = 2
 _GATES = 4  # in PyTorch's order: input, forget, candidate, output
+_CANDIDATE = 2
 _OPEN = 30.0  # a gate's bias at which its sigmoid is 1 in single precision
 # The library's policy has no path around its LSTM. So the saved agent has further units that pass
-# the observation on, shrunk to where their two tanh are nearly straight.
+# the observation on, shrunk to where each layer's two tanh are nearly straight.
 _SHRINK = 0.05
 
 
@@ -41,6 +45,7 @@ class SharedRecurrentPolicy(RecurrentActorCriticPolicy):
         self.view = view
         self.recipe = recipe
         kwargs["lstm_hidden_size"] = view.model.n_queues * recipe.memory_units
+        kwargs["n_lstm_layers"] = _LAYERS
         kwargs |= {"ortho_init": False, "shared_lstm": True, "enable_critic_lstm": False}
         super().__init__(*args, **kwargs)
 
@@ -103,15 +108,17 @@ class SharedMemory(nn.Module):
         for name, array in arrays.items():
             self.register_buffer(name, torch.tensor(array, dtype=torch.float32))
 
-        self.lstm = nn.LSTM(len(self.features), self.units, batch_first=True)
-        # The units begin with memories of many lengths (Tallec and Ollivier, 2018).
-        longest = recipe.tuning.longest_memory
-        forget_bias = torch.linspace(0, 1, self.units) * torch.tensor(longest).log()
+        self.lstm = nn.LSTM(len(self.features), self.units, _LAYERS, batch_first=True)
         with torch.no_grad():
-            self.lstm.get_parameter("bias_hh_l0").zero_()
-            biases = self.lstm.get_parameter("bias_ih_l0").view(_GATES, -1)
-            biases[0] = -forget_bias
-            biases[1] = forget_bias
+            self.lstm.get_parameter("weight_ih_l0").mul_(recipe.tuning.gains.memory)
+            for layer, (shortest, longest) in enumerate(recipe.tuning.memory_periods):
+                # A unit keeps what it holds for about exp(forget bias) periods, and the units
+                # begin with many such times (Tallec and Ollivier, 2018).
+                forget_biases = torch.linspace(math.log(shortest), math.log(longest), self.units)
+                self.lstm.get_parameter(f"bias_hh_l{layer}").zero_()
+                biases = self.lstm.get_parameter(f"bias_ih_l{layer}").view(_GATES, -1)
+                biases[0] = -forget_biases
+                biases[1] = forget_biases
 
     def forward(
         self, observations: Tensor, state: LSTMState, episode_starts: Tensor
@@ -125,7 +132,7 @@ class SharedMemory(nn.Module):
         """
         n_sequences = state[0].shape[1]
         goes_on = 1 - episode_starts.view(n_sequences, -1)[:, :1]
-        by_queue = tuple((goes_on * part).view(1, -1, self.units) for part in state)
+        by_queue = tuple((goes_on * part).reshape(_LAYERS, -1, self.units) for part in state)
 
         sequences = observations.view(n_sequences, -1, observations.shape[-1])
         features = torch.einsum("stc,fqc->sqtf", sequences, self.features[..., :-1])
@@ -134,9 +141,11 @@ class SharedMemory(nn.Module):
         outputs = outputs.view(n_sequences, self.n_queues, -1, self.units).transpose(1, 2)
 
         shrunk = _SHRINK * (observations - self.centres) / self.scales
-        passed_on = shrunk.tanh().tanh() * self.scales / _SHRINK + self.centres
+        for _ in range(_LAYERS):
+            shrunk = shrunk.tanh().tanh()
+        passed_on = shrunk * self.scales / _SHRINK + self.centres
         inputs = torch.hstack([passed_on, outputs.reshape(len(observations), -1)])
-        return inputs, tuple(part.view(1, n_sequences, -1) for part in next_state)
+        return inputs, tuple(part.reshape(_LAYERS, n_sequences, -1) for part in next_state)
 
     @torch.no_grad()
     def ordinary_lstm(self) -> tuple[dict[str, Tensor], Layer]:
@@ -145,27 +154,46 @@ class SharedMemory(nn.Module):
         Its first units pass the observation on, and those of each queue follow.
         """
         width = len(self.centres)
-        size = width + self.n_queues * self.units
-        own = {name: torch.stack(each.chunk(_GATES)) for name, each in self.lstm.named_parameters()}
-        # These are by gate and unit. The last column of `from_inputs` is the bias.
-        from_inputs = torch.zeros(_GATES, size, width + 1)
-        from_memory = torch.zeros(_GATES, size, size)
+        n_outputs = self.n_queues * self.units
+        # A layer's two kinds of unit read affine maps of its input, with the constant last.
+        shrinking = _SHRINK * torch.column_stack([torch.eye(width), -self.centres])
+        first = self._dense_layer(
+            0, shrinking / self.scales[:, None], self.features.transpose(0, 1)
+        )
+        copies = torch.eye(width + n_outputs, width + n_outputs + 1)
+        by_queue = copies[width:].view(self.n_queues, self.units, -1)
+        second = self._dense_layer(1, copies[:width], by_queue)
 
+        stretch = torch.cat([self.scales / _SHRINK, torch.ones(n_outputs)])
+        shift = torch.cat([self.centres, torch.zeros(n_outputs)])
+        return first | second, Layer(torch.diag(stretch), shift)
+
+    def _dense_layer(self, layer: int, passed_on: Tensor, by_queue: Tensor) -> dict[str, Tensor]:
+        """Return one layer's parameters, under PyTorch's names.
+
+        Args:
+            layer: Its number.
+            passed_on: (columns, inputs + 1), what its first units pass on.
+            by_queue: (queues, features, inputs + 1), what each queue's units read.
+        """
+
+        def by_gate(name: str) -> Tensor:
+            return torch.stack(self.lstm.get_parameter(f"{name}_l{layer}").chunk(_GATES))
+
+        width, n_columns = passed_on.shape
+        size = width + self.n_queues * self.units
+        from_inputs = torch.zeros(_GATES, size, n_columns)
+        from_memory = torch.zeros(_GATES, size, size)
         from_inputs[:, :width, -1] = _OPEN * torch.tensor([1, -1, 0, 1])[:, None]
-        from_inputs[2, :width, :-1] = torch.diag(_SHRINK / self.scales)
-        from_inputs[2, :width, -1] = -_SHRINK * self.centres / self.scales
+        from_inputs[_CANDIDATE, :width] = passed_on
         for queue in range(self.n_queues):
             units = slice(width + queue * self.units, width + (queue + 1) * self.units)
-            from_inputs[:, units] = own["weight_ih_l0"] @ self.features[:, queue]
-            from_inputs[:, units, -1] += own["bias_ih_l0"] + own["bias_hh_l0"]
-            from_memory[:, units, units] = own["weight_hh_l0"]
-
-        weights = {
-            "weight_ih_l0": from_inputs[..., :-1].flatten(0, 1),
-            "weight_hh_l0": from_memory.flatten(0, 1),
-            "bias_ih_l0": from_inputs[..., -1].flatten(),
-            "bias_hh_l0": torch.zeros(_GATES * size),
+            from_inputs[:, units] = by_gate("weight_ih") @ by_queue[queue]
+            from_inputs[:, units, -1] += by_gate("bias_ih") + by_gate("bias_hh")
+            from_memory[:, units, units] = by_gate("weight_hh")
+        return {
+            f"weight_ih_l{layer}": from_inputs[..., :-1].flatten(0, 1),
+            f"weight_hh_l{layer}": from_memory.flatten(0, 1),
+            f"bias_ih_l{layer}": from_inputs[..., -1].flatten(),
+            f"bias_hh_l{layer}": torch.zeros(_GATES * size),
         }
-        stretch = torch.cat([self.scales / _SHRINK, torch.ones(size - width)])
-        shift = torch.cat([self.centres, torch.zeros(size - width)])
-        return weights, Layer(torch.diag(stretch), shift)

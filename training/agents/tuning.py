@@ -48,12 +48,14 @@ class Gains:
         mean: Of the second layer, on the mean over the queues, which begins as a small correction.
         logits: Of the actor's output. Tiny logits make the first policy uniform.
         values: Of the critic's output, or the Q-values.
+        memory: Of an LSTM's first layer, over PyTorch's own. Its gates must tell lengths apart.
     """
 
     own: float = 1.4
     mean: float = 0.3
     logits: float = 0.01
     values: float = 0.1
+    memory: float = 3.0
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,8 @@ class Tuning:
         longest_horizon: Beyond it, the constant in a float32 value would drown the differences
             between actions.
         anchor_share: For `AnchoredValues`. It settles them in a few rollouts without overshooting.
-        longest_memory: In periods, of the units of an LSTM before any learning.
+        memory_periods: For each layer of an LSTM, how briefly and how long its units remember
+            before any learning.
         tie_break: Like queues in like states tie exactly, and rounding would choose between them.
             This much in favour of the earlier queue settles it, and changes no other choice.
         later_step: How far one update of a later `learn` may move a hidden unit. More would undo
@@ -88,6 +91,6 @@ class Tuning:
     centring_periods: int = 80
     longest_horizon: float = 1e4
     anchor_share: float = 0.3
-    longest_memory: float = 100.0
+    memory_periods: tuple[tuple[float, float], ...] = ((0.05, 2.7), (1, 100))
     tie_break: float = 2e-4
     later_step: float = 1e-4

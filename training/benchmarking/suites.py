@@ -101,7 +101,7 @@ SUITES = {
     "blind": Suite("blind", _BLIND),
     "hard": Suite("hard", _HARD),
     "frontier": Suite("frontier", _FRONTIER, ("ppo", "dqn", "a2c"), steps=50_000),
-    "memory": Suite("memory", _MEMORY, ("ppo", "ppo_lstm"), steps=1_900_000),
+    "memory": Suite("memory", _MEMORY, ("ppo", "ppo_lstm"), steps=1_200_000),
 }
 
 

@@ -38,7 +38,7 @@ def test_the_ordinary_agent_equals_the_shared_network_along_an_episode(name):
     assert type(trained.algorithm) is RecurrentPPO
     venv = make_vec_env(view.model, 4, seed=0, blind=view.blind)
     policies = trained.algorithm.policy, as_ordinary_agent(trained, view, venv).policy
-    states = [(torch.zeros(1, 4, each.lstm_actor.hidden_size),) * 2 for each in policies]
+    states = [(torch.zeros(2, 4, each.lstm_actor.hidden_size),) * 2 for each in policies]
     seen = venv.reset()
     for actions in np.random.default_rng(0).integers(view.model.n_queues, size=(30, 4)):
         preferences = []
