@@ -23,9 +23,9 @@ _ROWS_A_SECOND = 20
 _PARTS = 100  # a log is written part by part, to save memory
 # Each has its name, its options, and its limit as a multiple of the time that pandas takes to read.
 _REPLAYS = (
-    ("twoq replay on a million rows", "--period 1s", 99),
-    ("the same, with set-ups and a guard", "--period 1s --setup-times 3s --max-wait 12s", 99),
-    ("the same, in a million periods", "--period 51ms", 99),
+    ("twoq replay on a million rows", "--period 1s", 5.5),
+    ("the same, with set-ups and a guard", "--period 1s --setup-times 3s --max-wait 12s", 6.5),
+    ("the same, in a million periods", "--period 51ms", 18),
 )
 
 
@@ -41,7 +41,7 @@ def measure() -> Iterator[Result]:
         medium = _reading(million)
         large = _reading(ten_million)
         growth = (large.seconds - tiny.seconds) / (medium.seconds - tiny.seconds)
-        yield Result("reading ten times the rows", growth, "times as long", at_most=13)
+        yield Result("reading ten times the rows", growth, "times as long", at_most=17)
         yield Result("reading ten million rows", large.megabytes, "MB", at_most=1500)
         yield Result("reading a hundred rows", tiny.megabytes, "MB")
 

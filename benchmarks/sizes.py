@@ -31,15 +31,15 @@ _WITH_TORCH = Baseline("the imports with PyTorch", f"{_LIBRARIES}, stable_baseli
 
 # Each has its name, its code, its baseline, and its limits on the ratio and on the megabytes.
 _JOBS = (
-    ("solve, rates (100, 900)", _HIGH_RATES + "solve(model)", _BARE, 99, 500),
-    ("evaluate CAW there", _HIGH_RATES + "evaluate(model, CAW(model))", _BARE, 99, 500),
-    ("solve, four queues", _FOUR_QUEUES, _BARE, 99, 1000),
-    ("solve, three queues, set-up 2", _THREE_WITH_SETUPS, _BARE, 99, 1000),
-    ("solve, 144 phases", _MANY_PHASES, _BARE, 99, 1000),
-    ("refuse an untrained network", _UNTRAINED_NETWORK, _WITH_TORCH, 99),
-    ("refuse 32 queues", _TOO_MANY_QUEUES, _BARE, 99),
-    ("twoq --help", command_code("--help") + _WITHOUT_TORCH, _BARE, 99),
-    ("twoq solve", command_code("solve") + _WITHOUT_TORCH, _BARE, 99),
+    ("solve, rates (100, 900)", _HIGH_RATES + "solve(model)", _BARE, 3, 500),
+    ("evaluate CAW there", _HIGH_RATES + "evaluate(model, CAW(model))", _BARE, 2, 500),
+    ("solve, four queues", _FOUR_QUEUES, _BARE, 6.5, 1000),
+    ("solve, three queues, set-up 2", _THREE_WITH_SETUPS, _BARE, 2.5, 1000),
+    ("solve, 144 phases", _MANY_PHASES, _BARE, 3, 1000),
+    ("refuse an untrained network", _UNTRAINED_NETWORK, _WITH_TORCH, 20),
+    ("refuse 32 queues", _TOO_MANY_QUEUES, _BARE, 2),
+    ("twoq --help", command_code("--help") + _WITHOUT_TORCH, _BARE, 1),
+    ("twoq solve", command_code("solve") + _WITHOUT_TORCH, _BARE, 2.5),
 )
 
 

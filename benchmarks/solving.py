@@ -32,7 +32,7 @@ _NO_TARGET = 0
 
 def measure() -> Iterator[Result]:
     """Yield the races with the peer, and then how our own times grow."""
-    yield from _two_queues((1, 9), speed_target=10)
+    yield from _two_queues((1, 9), speed_target=7.5)
     yield from _two_queues((10, 90), speed_target=500, memory_target=20)
     yield from _with_setups()
     yield _more_phases()

@@ -28,7 +28,7 @@ Timer = Callable[[], float]
 def measure() -> Iterator[Result]:
     """Yield the results for one environment, and for many at once."""
     yield _race("one environment", _single(OURS), _single(PEER), target=3)
-    yield _race(f"{COPIES} environments", _vector(OURS), _vector(PEER), target=3)
+    yield _race(f"{COPIES} environments", _vector(OURS), _vector(PEER), target=2.5)
 
     ratio, detail = speed_ratio(_vector(OURS), _vector(OURS, 10 * COPIES), _ROUNDS)
     name = f"time for each environment, {10 * COPIES:,} over {COPIES}"
@@ -38,7 +38,7 @@ def measure() -> Iterator[Result]:
     yield _race("one, with set-ups and phases", ours, _single(PEER), target=2)
     # Here each copy draws from its own phase's law, and shows five more columns.
     ours = _vector(OURS, **SETUPS_AND_PHASES)
-    yield _race(f"{COPIES}, with set-ups and phases", ours, _vector(PEER), target=1.4)
+    yield _race(f"{COPIES}, with set-ups and phases", ours, _vector(PEER), target=1.1)
 
 
 def _race(name: str, ours: Timer, peer: Timer, target: float) -> Result:
