@@ -61,7 +61,7 @@ lowest: .venv/has-dev
 		--resolution lowest-direct --editable ".[dev]"
 	$(LOWEST)/bin/pytest $(PYTEST_OPTIONS) -m "not slow" -W ignore::DeprecationWarning
 
-# The quick tests on another Python, as in `make newest PYTHON=python3.14`, with the newest version
+# The quick tests on another Python, as in `make newest PYTHON=python3.15`, with the newest version
 # of each dependency. That includes PyTorch, since the one in constraints.txt may predate the Python.
 NEWEST := build/newest-venv
 

@@ -71,6 +71,8 @@ def never_served(view: View, policy: Policy) -> list[int]:
     A queue so quiet that a sensible policy would also leave it that long is never listed.
     """
     model = view.model
+    if isinstance(policy, Timetable) and len(set(policy.cycle)) == model.n_queues:
+        return []
     needed = _FAIR_WAITS * _fair_waits(model)
     can_tell = needed <= _LONGEST_WATCH
     periods = int(needed[can_tell].max(initial=_SHORTEST_WATCH))
@@ -84,6 +86,8 @@ def never_served(view: View, policy: Policy) -> list[int]:
         actions = episodes.choose()
         free = np.flatnonzero(episodes.state.busy == 0)
         served[free, actions[free]] = True
+        if served.all():
+            return []
         episodes.step(actions)
 
     # An episode in which a queue was empty and left alone says nothing either way.

@@ -34,13 +34,16 @@ def test_each_example_trains_is_stored_and_is_explained(twoq, tmp_path, path):
     )
     assert result.json["model"]["gamma"] == 0.5
     hidden = path.stem == "bursts"
-    assert (result.json["reference"] == "floor") == ("belief" in result.policies) == hidden
+    assert result.json["reference"] == "optimal"
+    assert ("floor" in result.policies) == ("belief" in result.policies) == hidden
     assert "lost to the simple rule" in result.err
     decisions = json.loads((tmp_path / "a2c" / "run.json").read_text())["decisions"]
     assert len(decisions["further"]) == (0 if hidden else 1)
 
     again = twoq("evaluate --json", tmp_path / "a2c", "--out", tmp_path)
-    cost, least = (again.policies[name]["cost"] for name in ("a2c", again.json["reference"]))
+    cost, least = (
+        again.policies[name]["cost"] for name in ("a2c", "floor" if hidden else "optimal")
+    )
     assert cost == pytest.approx(result.policies["a2c"]["cost"])
     losses = [each["loss"] for each in again.json["losses"]]
     assert losses == sorted(losses, reverse=True)

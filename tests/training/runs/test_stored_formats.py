@@ -166,10 +166,10 @@ def test_runs_with_set_ups_and_phases_come_back_whole(tmp_path, hidden):
     finished.save(tmp_path)
     assert load_run(tmp_path) == finished.run
     assert hash(load_run(tmp_path).model) == hash(model)
-    assert finished.run.reference == ("floor" if hidden else "optimal")
+    assert finished.run.reference == "optimal"
     assert finished.run.losses
     # A release refuses any newer version, and would ignore fields that it does not know.
-    assert json.loads((tmp_path / "run.json").read_text())["version"] == 3
+    assert json.loads((tmp_path / "run.json").read_text())["version"] == 4
 
 
 @pytest.mark.parametrize(
