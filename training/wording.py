@@ -15,8 +15,8 @@ from twoq_env.phrases import listed
 from twoq_env.view import View
 
 BUILT_IN_AGENTS = (
-    "Each of ppo, dqn, a2c and ppo_lstm is Stable-Baselines3's algorithm with our network and "
-    "scaling, which know the model's rates."
+    "A built-in agent is Stable-Baselines3's algorithm with our network and scaling, which know "
+    "the model's rates."
 )
 """To be said once wherever one of them is ranked."""
 LOSS_HEADS = ("state", "it serves", "optimal is", "periods there", "extra cost")

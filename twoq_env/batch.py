@@ -128,7 +128,10 @@ class EnvironmentBatch(ReadsOlderPickles):
             self.begun = True
         if self._assigned is not None:
             if len(indices) < self.n_envs:
-                raise InputError("a new model needs a reset of all environments, as they share it")
+                raise InputError(
+                    "a model was assigned, and all environments share it; call reset() to begin "
+                    "new episodes in all of them"
+                )
             view, source = self._assigned
             self._adopt(view)
             self.streams.replace_source(source)

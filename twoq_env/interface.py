@@ -44,6 +44,8 @@ def model_from(
 
 def with_model(view: View, model: ModelArgument) -> View:
     """Return an environment's view with another model, if its observations would mean the same."""
+    if model is None:
+        raise TypeError("model must be a QueueModel, or a dict of its fields; got None")
     new = replace(view, model=model_from(model, {}, None))
     if (new.space, new.extra_column_counts) != (view.space, view.extra_column_counts):
         raise InputError(

@@ -39,7 +39,7 @@ def adapted(policy: Any, view: View) -> Any:
     return SimpleNamespace(predict=_with_all_keywords(policy.predict))
 
 
-def hears_episode_starts(policy: Any) -> bool:
+def takes_episode_start(policy: Any) -> bool:
     """Return whether the policy has a `predict` that can be told to forget its memory."""
     predict = getattr(policy, "predict", None)
     return predict is not None and (_takes(predict, "episode_start") or _takes(predict, "state"))
@@ -150,7 +150,9 @@ class Adapter:
         for normaliser in self._normalisers:
             is_inside = normaliser.observation_space.shape == frame_space.shape
             self._stacking.insert(0 if is_inside else 1, normaliser.normalize_obs)
-        padding = "its first observation" if stack.padding is None else "zeros"
+        padding = "zeros, as in VecFrameStack and not in FrameStackObservation"
+        if stack.padding is None:
+            padding = "its first observation, as in FrameStackObservation"
         self._assumptions.append(f"an episode's stack of frames began with {padding}")
 
     def _read_environment(self, venv: Any) -> None:

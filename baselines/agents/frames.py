@@ -79,7 +79,8 @@ def apply(
 def stack_behind(space: Any, size: int, view: View) -> tuple[FrameStack, Box]:
     """Return the stack that gives a saved agent's space, and the space of one of its frames.
 
-    A zip does not say how the stack was padded, so each wrapper's default is assumed.
+    A zip does not say how the stack was padded, so its wrapper's default is assumed. A flat stack
+    whose columns all have the same bounds could be either wrapper's, and counts as VecFrameStack's.
     """
     size = whole_number("frame_stack", size, least=1)
     if space.shape not in ((size * view.width,), (size, view.width)):

@@ -6,7 +6,8 @@ import numpy as np
 
 from baselines.dispatch import loop
 from baselines.dispatch.wait_groups import WaitGroups, WaitsByQueue
-from baselines.policies.checked import CheckedPolicy, Policy, as_actions
+from baselines.policies.checked import CheckedPolicy, Policy
+from baselines.policies.decisions import as_actions
 from baselines.policies.timetable import Timetable
 from twoq_env.dynamics import State
 from twoq_env.errors import InputError

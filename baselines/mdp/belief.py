@@ -92,6 +92,8 @@ class Belief(BeliefPolicy):
         super().__init__(model)
         if not self.view.hides_phase:
             raise InputError("Belief is for hidden phases; otherwise use solve(model).policy")
+        if not isinstance(floor, Solution | None):
+            raise InputError(f"`floor` must be solve(model), not a {type(floor).__name__}")
         self._floor = (floor or solve(model)).policy
         if self._floor.n_queues != model.n_queues:
             raise InputError(

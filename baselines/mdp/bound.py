@@ -13,7 +13,7 @@ from baselines.mdp.chain import Chain
 from baselines.mdp.layout import StateTable
 from baselines.mdp.linear_systems import LinearSystems
 from baselines.mdp.truncated import TruncatedMDP
-from baselines.policies.checked import as_probabilities
+from baselines.policies.decisions import as_probabilities
 from twoq_env.model import QueueModel
 from twoq_env.types import Floats
 

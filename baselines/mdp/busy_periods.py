@@ -16,7 +16,8 @@ from baselines.mdp.arrivals import TableArrivals
 from baselines.mdp.layout import Layout, StateTable
 from baselines.mdp.truncated import TruncatedMDP
 from baselines.mdp.values import Values
-from baselines.policies.checked import CheckedPolicy, as_probabilities
+from baselines.policies.checked import CheckedPolicy
+from baselines.policies.decisions import as_probabilities
 from twoq_env.dynamics import State
 from twoq_env.types import Floats
 from twoq_env.view import View

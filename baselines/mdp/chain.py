@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from baselines.mdp.truncated import TruncatedMDP
-from baselines.policies.checked import Decisions
+from baselines.policies.decisions import Decisions
 from twoq_env.types import Floats
 
 

@@ -25,7 +25,8 @@ from baselines.mdp.backlog import backlog_by_queue, backlog_steps
 from baselines.mdp.bound import OVERFLOW_SHARE, BoundedCost, left_of_start
 from baselines.mdp.layout import Layout
 from baselines.mdp.truncated import TruncatedMDP, arrivals_work, check_work
-from baselines.policies.checked import CheckedPolicy, as_probabilities
+from baselines.policies.checked import CheckedPolicy
+from baselines.policies.decisions import as_probabilities
 from twoq_env.dynamics import State
 from twoq_env.model import QueueModel
 from twoq_env.scales import service_intervals

@@ -6,24 +6,22 @@ the rest of the batch. For exact scoring it also refuses a policy that remembers
 
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any, Protocol, cast
+from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from baselines.agents.adapter import adapted, hears_episode_starts
-from baselines.agents.networks import probe_observations, without_tensor
+from baselines.agents.adapter import adapted, takes_episode_start
+from baselines.agents.networks import probe_observations
 from baselines.agents.notes import WITH_A_STATE, say_once
 from baselines.policies import batch_dependence, hidden_memory
 from baselines.policies.batch_dependence import BatchDependenceError
+from baselines.policies.decisions import Decisions, are_same, as_decisions, as_probabilities, joined
 from baselines.policies.hidden_memory import HiddenMemoryError
 from baselines.policies.timetable import Timetable, TimetableOnView
 from twoq_env.errors import InputError
-from twoq_env.types import Flags, Floats, Ints, Observations
+from twoq_env.types import Floats, Observations
 from twoq_env.view import View
-
-Decisions = Ints | Floats
-"""A policy's answer for n observations: n actions, or probabilities of shape (n, queues)."""
 
 _BATCH_SIZE = 8192  # small enough that a network's layers stay in the cache
 # So many states, asked so often, catch a policy that picks at random once in a thousand times.
@@ -33,8 +31,6 @@ _PROBE_REPEATS = 6
 _SLOW_PROBE_STATES = 8
 _SLOW_PROBE_REPEATS = 64
 _BATCH_CHECKS = 2  # exact scoring first probes its whole grid, and then the most visited states
-_SAME_PROBABILITY = 1e-5  # two answers this close are the same answer
-_SUM_TOLERANCE = 1e-4  # how far from 1 a row of probabilities may sum
 _SHOWN_AGES = (
     "This policy reads queue lengths, and `blind=True` shows it the queues' ages in their place. "
     "If that is not meant, score it without."
@@ -97,8 +93,8 @@ class CheckedPolicy:
         self._n_queues = view.model.n_queues
         # This package's own rules treat each row by itself, so they skip the batch check.
         self._built_in = own_view is not None and type(policy).__module__.startswith("baselines.")
-        self._can_be_reset = hears_episode_starts(policy)
-        self._uses = hidden_memory.count_use(policy)
+        self._can_be_reset = takes_episode_start(policy)
+        self._past = hidden_memory.past_of(policy)
         self._memory: object = None  # the state that `predict` last returned
         self._batch_size = 0  # of the episodes under way, if there are any
         self._batch_checks_left = _BATCH_CHECKS
@@ -159,31 +155,27 @@ class CheckedPolicy:
         self._history.append((asked, as_probabilities(decisions, self._n_queues).copy()))
         return decisions
 
-    def check_episodes(self, more_to_come: bool) -> None:
+    def check_episodes(self) -> None:
         """Refuse the policy that played the episodes, if their costs are not its own.
 
         Call this after the last period. It asks further questions, which would otherwise change
         the episodes of a policy with a memory or a random generator of its own.
 
-        Args:
-            more_to_come: Whether the estimate will take in another batch of episodes.
-
         Raises:
             BatchDependenceError: If its answers depend on the rest of the batch.
-            HiddenMemoryError: If it remembers other episodes, or would in those to come.
+            HiddenMemoryError: If it has a memory that cannot be reset.
         """
         if not self._history:
             return
         self._refuse_batch_dependence()
-        if more_to_come or not self._uses.began_afresh(self._history):
-            self._refuse_hidden_memory()
+        self._refuse_hidden_memory()
 
     def _refuse_if_unsteady(self, probe: Observations, repeats: int) -> None:
         first = self._ask_without_memory(probe.copy())
         for repeat in range(repeats):
             if repeat == 1 and not self._built_in:
                 self._ask_without_memory(probe[::-1].copy())  # gives a hidden memory another past
-            if not _same(self._ask_without_memory(probe.copy()), first):
+            if not are_same(self._ask_without_memory(probe.copy()), first):
                 raise NeedsSimulationError(
                     "the policy gave two different answers for one state; return (n, queues) "
                     "probabilities in place of sampled actions, call eval() on a network with "
@@ -238,7 +230,7 @@ class CheckedPolicy:
             return False
         for observations, chances in self._history:
             again = batch_dependence.answers_or_none(self._chances, observations)
-            if again is None or not _same(again, chances):
+            if again is None or not are_same(again, chances):
                 return False
         return True
 
@@ -247,7 +239,7 @@ class CheckedPolicy:
 
     def _ask_for_a_score(self, observations: Observations) -> Decisions:
         """Ask, and say so if the policy fails only because the batch has another size."""
-        earlier = self._uses.last_batch
+        earlier = self._past.last_batch
         try:
             return self._ask(observations)
         except InputError:
@@ -289,8 +281,8 @@ class CheckedPolicy:
         else:
             answer = self._policy(observations)
         self._batch_size = n
-        self._uses.last_batch = observations
-        return _as_decisions(answer, n, self._n_queues)
+        self._past.last_batch = observations
+        return as_decisions(answer, n, self._n_queues)
 
     def _predict(self, observations: Observations, begins: bool) -> Any:
         """Call `predict` as Stable-Baselines3's `evaluate_policy` does, and keep its state."""
@@ -320,29 +312,6 @@ def clipped(policy: Policy, view: View) -> Policy:
     return SimpleNamespace(predict=predict)
 
 
-def as_probabilities(decisions: Decisions, n_queues: int) -> Floats:
-    """Return the decisions as probabilities, of shape (n, queues)."""
-    if decisions.ndim == 2:
-        return cast(Floats, decisions)
-    return np.eye(n_queues).take(decisions.astype(int, copy=False), axis=0)
-
-
-def as_actions(decisions: Decisions, rng: np.random.Generator) -> Ints:
-    """Return the decisions as n actions, which are drawn if they are probabilities."""
-    if decisions.ndim == 1:
-        return decisions.astype(np.int64, copy=False)
-    # The action is the number of cumulative probabilities that a uniform draw has passed.
-    passed = decisions[:, :-1].cumsum(axis=1) <= rng.random((len(decisions), 1))
-    return np.asarray(passed.sum(axis=1))
-
-
-def joined(batches: list[Decisions], n_queues: int) -> Decisions:
-    """Return the batches end to end: as actions if all are actions, or else as probabilities."""
-    if any(batch.ndim == 2 for batch in batches):
-        batches = [as_probabilities(batch, n_queues) for batch in batches]
-    return cast(Decisions, np.concatenate(batches))
-
-
 def _check_columns(own: View, view: View) -> None:
     """Refuse a rule whose observations have the right width, but mean something else."""
     if own.width == view.width and own.extra_column_counts != view.extra_column_counts:
@@ -350,41 +319,3 @@ def _check_columns(own: View, view: View) -> None:
             f"this rule reads {own.describe()}, but the model shows {view.describe()}; build "
             "it from this model"
         )
-
-
-def _same(one: Decisions, other: Decisions) -> bool:
-    if one.shape != other.shape:
-        return False
-    return bool(np.abs(one - other).max() <= _SAME_PROBABILITY)
-
-
-def _as_decisions(answer: ArrayLike, n: int, n_queues: int) -> Decisions:
-    """Return a policy's answer for n observations as `Decisions`, or say what is wrong with it."""
-    if isinstance(answer, tuple) and isinstance(answer[-1], tuple | None):
-        raise InputError("the policy returned (actions, state); pass it without .predict")
-    decisions = np.asarray(without_tensor(answer))
-    holds_numbers = decisions.dtype.kind in "iubf"
-    if not holds_numbers or decisions.shape not in ((n,), (n, n_queues)):
-        raise InputError(
-            f"for {n} observations a policy must return actions of shape ({n},) or "
-            f"probabilities of shape ({n}, {n_queues}); got {decisions.dtype} of shape "
-            f"{decisions.shape}"
-        )
-
-    if decisions.ndim == 2:
-        totals = decisions.sum(axis=1, dtype=np.float64)
-        valid = (decisions >= 0).all(axis=1) & (np.abs(totals - 1) < _SUM_TOLERANCE)
-        _require(valid, decisions, "probabilities must not be negative and must sum to 1")
-        return np.asarray(decisions / totals[:, None])
-
-    valid = (decisions >= 0) & (decisions < n_queues)
-    if decisions.dtype.kind == "f":
-        valid &= decisions == np.floor(decisions)
-    _require(valid, decisions, f"actions must be whole numbers from 0 to {n_queues - 1}")
-    return decisions.astype(np.int64, copy=False)
-
-
-def _require(valid: Flags, decisions: NDArray[Any], rule: str) -> None:
-    if not valid.all():
-        first_invalid = decisions[valid.argmin()].tolist()
-        raise InputError(f"a policy's {rule}; got {first_invalid}")

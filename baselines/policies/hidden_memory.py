@@ -1,11 +1,10 @@
 """Finds a policy that remembers, but cannot be told when an episode begins.
 
 Such a policy, usually a plain function, carries its memory from one batch of episodes into the
-next, so only its very first batch shows its true cost. A policy that merely samples its actions is
-harmless, and must not be mistaken for one.
+next. Nothing tells whether it was used before, so it is never scored. A policy that merely samples
+its actions is harmless, and must not be mistaken for one.
 """
 
-import hashlib
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -37,43 +36,25 @@ class HiddenMemoryError(InputError):
 
 
 @dataclass
-class Uses:
-    """What has been done with one policy in this process.
+class Past:
+    """The observations that one policy answered last, in any computation of this process."""
 
-    Attributes:
-        count: How many computations have been given it.
-        first_history: A digest of the first, if that was a simulation.
-        last_batch: The observations that it answered last.
-    """
-
-    count: int = 0
-    first_history: bytes | None = None
     last_batch: Observations | None = None
 
-    def began_afresh(self, history: History) -> bool:
-        """Return whether this is its first use, or its user has reset it and repeated that."""
-        digest = hashlib.sha256()
-        for observations, probabilities in history:
-            digest.update(observations.tobytes() + probabilities.tobytes())
-        if self.count == 1:
-            self.first_history = digest.digest()
-        return self.first_history == digest.digest()
+
+_pasts: dict[int, Past] = {}  # by id, since a policy need not be hashable
 
 
-_uses: dict[int, Uses] = {}  # by id, since a policy need not be hashable
-
-
-def count_use(policy: object) -> Uses:
-    """Note that one more computation has been given this policy, and return all its uses."""
+def past_of(policy: object) -> Past:
+    """Return the record that is kept for as long as this policy lives."""
     owner = getattr(policy, "__self__", policy)  # a bound method is made anew at each access
-    if id(owner) not in _uses:
+    if id(owner) not in _pasts:
         try:
-            weakref.finalize(owner, _uses.pop, id(owner), None)
+            weakref.finalize(owner, _pasts.pop, id(owner), None)
         except TypeError:  # it allows no weak reference, so its past is unknown
-            return Uses()
-        _uses[id(owner)] = Uses()
-    _uses[id(owner)].count += 1
-    return _uses[id(owner)]
+            return Past()
+        _pasts[id(owner)] = Past()
+    return _pasts[id(owner)]
 
 
 def remembers(ask: Ask, history: History) -> bool:

@@ -114,24 +114,23 @@ class Timetable(RecurrentPolicy):
         return served[:cycle_start], served[cycle_start:]
 
     def reset(self, observations: np.ndarray) -> Memory:
-        """Return the memory: the service that is due, the queues if known, and what it last saw."""
+        """Return the memory: the service that is due, and what `_find_server` goes by."""
         n_envs = len(observations)
-        return np.zeros(n_envs, np.int64), np.full(n_envs, _NO_SERVER), observations
+        may_be = np.ones(observations.shape, np.bool_)
+        return np.zeros(n_envs, np.int64), np.full(n_envs, _NO_SERVER), may_be, observations
 
     def update(self, memory: Memory, observations: np.ndarray) -> Memory:
         """Stay with the last service while the server is busy."""
         # The states of earlier releases have only the first one or two parts.
-        missing = self.reset(np.zeros_like(observations))[len(memory) :]
-        orders_given, n_queues, last_seen = (np.atleast_1d(part) for part in (*memory, *missing))
-        carried_out, n_queues, busy = self._find_server(
-            observations, last_seen, orders_given, n_queues
-        )
-        return carried_out - busy, n_queues, observations
+        missing = self.reset(observations)[len(memory) :]
+        whole = tuple(np.atleast_1d(part) for part in (*memory, *missing))
+        carried_out, n_queues, may_be, busy = self._find_server(whole, observations)
+        return carried_out - busy, n_queues, may_be, observations
 
     def act(self, memory: Memory, observations: np.ndarray) -> tuple[Ints, Memory]:
         """Order the service that is due."""
-        service, n_queues, _ = memory
-        return self.actions(service), (service + 1, n_queues, observations.copy())
+        service, n_queues, may_be, _ = memory
+        return self.actions(service), (service + 1, n_queues, may_be, observations.copy())
 
     def describe(self, names: Sequence[str] | None = None) -> str:
         """Write the timetable briefly, for the cell of a table.
@@ -154,25 +153,28 @@ class Timetable(RecurrentPolicy):
         cycle = f"repeat {brief(self.cycle)}"
         return f"first {brief(self.lead_in)}; then {cycle}" if self.lead_in else cycle
 
-    def _find_server(
-        self, seen: np.ndarray, last_seen: np.ndarray, orders_given: Ints, n_queues: Ints
-    ) -> tuple[Ints, Ints, Flags]:
+    def _find_server(self, memory: Memory, seen: np.ndarray) -> tuple[Ints, Ints, Flags, Flags]:
         """Work out, for each environment, which columns show the server and whether it is busy.
 
         A timetable does not know its model. With n queues and a server, an observation holds n
         lengths, n columns for the position, and then the busy periods. Those columns could also be
         the lengths of further queues, which the timetable never serves. But such lengths never
         fall. So n is believed only once the position has moved as ordered, or the busy periods
-        have counted down.
+        have counted down. A phase's columns can do that too, so n is ruled out for good once its
+        columns for the position are not one-hot.
 
         Returns:
-            The orders that were carried out, n or `_NO_SERVER`, and whether the server is busy.
+            The orders that were carried out; n or `_NO_SERVER`; by n, whether it may still be
+            right; and whether the server is busy.
         """
+        orders_given, n_queues, may_be, last_seen = memory
+        may_be = may_be.copy()
         busy = np.zeros(orders_given.shape, np.bool_)
         fewest = max(2, 1 + max(self.lead_in + self.cycle))
         most = (seen.shape[-1] - 1) // 2
         for n in range(fewest, most + 1):
-            is_open = (n_queues == _NO_SERVER) & (orders_given > 0)
+            may_be[..., n] &= _is_one_hot(last_seen, n) & _is_one_hot(seen, n)
+            is_open = (n_queues == _NO_SERVER) & (orders_given > 0) & may_be[..., n]
             was_at_start = is_open & _shows_position(last_seen, n, 0)
             counts_down = seen[..., 2 * n] == last_seen[..., 2 * n] - 1
             was_ignored = was_at_start & counts_down & _shows_position(seen, n, 0)
@@ -182,10 +184,14 @@ class Timetable(RecurrentPolicy):
             is_there = _shows_position(seen, n, last_order)
             has_moved = was_at_start & is_there & (last_order != 0)
             n_queues = np.where(was_ignored | has_moved, n, n_queues)
-            # The columns of a phase can pass for a moving server, but not for long.
             n_queues = np.where((n_queues == n) & ~is_there, _NO_SERVER, n_queues)
             busy |= (n_queues == n) & (seen[..., 2 * n] != 0)
-        return orders_given, n_queues, busy
+        return orders_given, n_queues, may_be, busy
+
+
+def _is_one_hot(seen: np.ndarray, n_queues: int) -> Flags:
+    """Whether the columns after so many lengths hold any position at all."""
+    return _shows_position(seen, n_queues, seen[..., n_queues : 2 * n_queues].argmax(axis=-1))
 
 
 def _shows_position(seen: np.ndarray, n_queues: int, position: Ints | int) -> Flags:

@@ -11,10 +11,11 @@ expectation still factors by queue (`arrivals.py`).
 
 The lower bound
 ---------------
-Let an informer, who knows the phase z, pick corner g of the belief b with the chance
-weight(g) · g(z) / b(z). A server that hears this has exactly g as its belief, so its problem is a
-finite MDP on (node, queues). It could ignore the informer, so its optimum is at most ours
-(Lovejoy, 1991). As in `baselines.mdp`, turning customers away at a limit only lowers that further.
+Give the server side information: an informer, who knows the phase z, picks corner g of the belief b
+with the chance weight(g) · g(z) / b(z). The informed server then has exactly g as its belief, so
+its problem is a finite MDP on (node, queues). It could ignore the informer, so its optimum is at
+most ours (Lovejoy, 1991). As in `baselines.mdp`, turning customers away at a limit only lowers
+that further.
 
 The upper bound
 ---------------
@@ -29,13 +30,15 @@ policy keeps the exact belief, and takes the action with the least b · α(g, u)
 each step that is no worse than what the controller would go on to do, so the upper bound holds for
 it too.
 
-The bounds close as the square of the nodes' spacing. `optimum.py` refines the grid, and raises the
-limits, until they are close enough.
+The bounds usually close as the square of the nodes' spacing. They are slower where beliefs often
+fall exactly on a tie between actions, as in a symmetric model. `optimum.py` refines the grid, and
+raises the limits, until they are close enough.
 
     grid       the nodes, and how a belief is split
     arrivals   Bayes' rule on the nodes, as sparse matrices
     process    one step from post-decision state to post-decision state
     bounds     both bounds, on one grid
     optimum    `solve_pomdp` and its policy
+    sizes      which grids are out of reach
     informed   the informed server's Q-values along simulated episodes
 """

@@ -20,7 +20,7 @@ _LEAST_CHANCE = 1e-200
 
 
 @dataclass(frozen=True)
-class Evidence:
+class BeliefUpdate:
     """One queue's arrivals in one period, and what each count makes of each node.
 
     Attributes:
@@ -38,7 +38,7 @@ class Evidence:
     weights: Floats
 
     @classmethod
-    def of(cls, grid: BeliefGrid, moves: Floats, window: Window) -> "Evidence":
+    def of(cls, grid: BeliefGrid, moves: Floats, window: Window) -> "BeliefUpdate":
         """Apply Bayes' rule to every node and count."""
         priors = grid.beliefs @ moves
         joint = (priors + _LEAST_CHANCE)[:, None] * (window.probabilities.T + _LEAST_CHANCE**0.5)
@@ -88,12 +88,12 @@ class Evidence:
         return sparse.csr_array((entries, places), shape=(n_states * size, n_states * size))
 
 
-def evidence_by_queue(
+def updates_by_queue(
     model: QueueModel, grid: BeliefGrid, tail: float, moves: Floats
-) -> list[Evidence]:
-    """A period's evidence, in the order that it is taken in. The phase moves before the first."""
+) -> list[BeliefUpdate]:
+    """A period's updates, in the order that they are made. The phase moves before the first."""
     stays = np.eye(model.dynamics.n_phases)
     return [
-        Evidence.of(grid, stays if queue else moves, poisson_windows(rates, tail))
+        BeliefUpdate.of(grid, stays if queue else moves, poisson_windows(rates, tail))
         for queue, rates in enumerate(model.dynamics.rates.T)
     ]

@@ -7,7 +7,7 @@ however coarse the grid. Only the measurement hears the informer, and never the 
 
 import numpy as np
 
-from baselines.pomdp.arrivals import Evidence
+from baselines.pomdp.arrivals import BeliefUpdate
 from baselines.pomdp.optimum import PomdpPolicy
 from twoq_env.dynamics import State
 from twoq_env.types import Flags, Floats, Ints
@@ -23,18 +23,20 @@ class InformedServer:
         self._left: Floats | None = None  # what the last action left in the queues
         self._nodes = np.zeros(0, dtype=np.int64)
 
-    def look_up(self, state: State, actions: Ints, widen: bool) -> tuple[Floats, Flags]:
+    def next_q_values(self, state: State, actions: Ints, widen: bool) -> tuple[Floats, Flags]:
         """Take in one period. Return the free servers' Q-values, and who is on the grid."""
         process = self._process
         model = process.model
         if self._left is not None:
-            self._take_in(process.evidence, state.counts - self._left, state.phase)
+            self._update_nodes(process.updates, state.counts - self._left, state.phase)
         else:
             corners, weights = process.grid.split(model.dynamics.initial)
             each_episode = (len(actions), 1)
-            self._hear(np.tile(corners, each_episode), np.tile(weights, each_episode), state.phase)
+            self._draw_nodes(
+                np.tile(corners, each_episode), np.tile(weights, each_episode), state.phase
+            )
             if model.start is None:
-                self._take_in(process.start_evidence, state.counts, state.phase)
+                self._update_nodes(process.start_updates, state.counts, state.phase)
         self._left = model.dynamics.serve(state, actions)[0].counts
 
         is_free = state.busy == 0
@@ -48,17 +50,17 @@ class InformedServer:
         is_on_grid = (state.counts <= process.layout.limits).all(axis=1)
         return q_values, np.asarray(is_on_grid)
 
-    def _take_in(self, evidence: list[Evidence], arrivals: Floats, phases: Ints) -> None:
-        for of_queue, counts in zip(evidence, arrivals.T.astype(np.intp), strict=True):
+    def _update_nodes(self, updates: list[BeliefUpdate], arrivals: Floats, phases: Ints) -> None:
+        for of_queue, counts in zip(updates, arrivals.T.astype(np.intp), strict=True):
             window = of_queue.window
             columns = counts.clip(window.lowest, window.highest) - window.lowest
             places = self._nodes * of_queue.chances.shape[1] + columns
             n_corners = of_queue.corners.shape[-1]
             corners = of_queue.corners.reshape(-1, n_corners).take(places, axis=0)
             weights = of_queue.weights.reshape(-1, n_corners).take(places, axis=0)
-            self._hear(corners, weights, phases)
+            self._draw_nodes(corners, weights, phases)
 
-    def _hear(self, corners: Ints, weights: Floats, phases: Ints) -> None:
+    def _draw_nodes(self, corners: Ints, weights: Floats, phases: Ints) -> None:
         """Draw the informer's corner, from arrays by (episode, corner) and the true phases."""
         chances = (weights * self._process.grid.beliefs[corners, phases[:, None]]).cumsum(axis=1)
         draws = self._rng.random((len(corners), 1)) * chances[:, -1:]

@@ -8,21 +8,17 @@ import numpy as np
 
 from baselines.accuracy import (
     Effort,
-    TooLargeError,
     effort_for,
     mean_start,
-    negligible_mass,
-    poisson_windows,
-    roughly,
-    too_large,
     unavoidable_cost,
 )
 from baselines.mdp.belief import BeliefPolicy
 from baselines.mdp.limits import limits_for_optimum, with_room_for
 from baselines.mdp.optimum import solve_within
 from baselines.pomdp.bounds import Bound, Controller, informed_optimum
-from baselines.pomdp.grid import BeliefGrid, count_nodes
-from baselines.pomdp.process import BeliefProcess, layout_of, sizes_after
+from baselines.pomdp.grid import BeliefGrid
+from baselines.pomdp.process import BeliefProcess
+from baselines.pomdp.sizes import MAX_WORK, WorkLimit
 from baselines.threads import one_blas_thread
 from twoq_env.dynamics import State
 from twoq_env.errors import InputError
@@ -39,11 +35,6 @@ _FEWEST_INTERVALS = 0.08  # over √tolerance; a coarser grid than that is seldo
 _REFINEMENT_RANGE = (1.3, 4)  # from one grid of beliefs to the next
 _REFINEMENT_MARGIN = 1.1  # on the intervals that the square law calls for
 _LIMIT_GROWTH = 1.4
-
-_MAX_WORK = 1.5e11  # multiplications by the entries of sparse matrices: about a minute
-_MAX_ENTRIES = 2.5e7  # of the largest matrices and arrays, which take about 1 GB with their copies
-_FEWEST_STEPS = 60  # that a grid takes, counted as steps of the controller
-_STEPS_PER_ROOT_HORIZON = 15  # as for any Krylov method, steps grow as √(1 / (1 − γ))
 
 
 class PomdpPolicy(BeliefPolicy):
@@ -130,7 +121,7 @@ def solve_pomdp(model: QueueModel, *, tolerance: float = 1e-4) -> PomdpSolution:
     """
     if not View(model).hides_phase:
         raise InputError("solve_pomdp is for hidden phases; otherwise use solve(model)")
-    effort = replace(effort_for(tolerance), max_work=_MAX_WORK)
+    effort = replace(effort_for(tolerance), max_work=MAX_WORK)
     with one_blas_thread():
         return _Refinement(model, effort).run()
 
@@ -141,30 +132,29 @@ class _Refinement:
     def __init__(self, model: QueueModel, effort: Effort) -> None:
         self._model = model
         self._effort = effort
-        self._work_done = 0.0
-        self._slack = _ITERATION_SHARE * effort.tolerance * unavoidable_cost(model)
+        self._work = WorkLimit(model, effort)
+        self._iteration_error = _ITERATION_SHARE * effort.tolerance * unavoidable_cost(model)
         self._intervals = _FIRST_INTERVALS
         self._limits = self._with_start(limits_for_optimum(model, effort))
 
     def run(self) -> PomdpSolution:
         model = self._model
-        self._check_size(
-            max(self._intervals, round(_FEWEST_INTERVALS / self._effort.tolerance**0.5))
-        )
+        fewest_intervals = round(_FEWEST_INTERVALS / self._effort.tolerance**0.5)
+        self._work.admit(max(self._intervals, fewest_intervals), self._limits)
         floor = solve_within(model, self._effort)
         self._limits = self._with_start(list(floor.policy.values.layout.limits))
         last = None
         while True:
-            self._check_size(self._intervals)
+            self._work.admit(self._intervals, self._limits)
             grid = BeliefGrid(model.dynamics.n_phases, self._intervals)
             process = BeliefProcess(model, self._limits, grid, self._effort)
             lower_guess, upper_guess = _guesses(process, last)
-            lower = informed_optimum(process, lower_guess, self._slack, self._charge)
-            controller = Controller(process, lower.values, self._charge)
-            upper = controller.cost(upper_guess, self._slack)
+            lower = informed_optimum(process, lower_guess, self._iteration_error, self._work.count)
+            controller = Controller(process, lower.values, self._work.count)
+            upper = controller.cost(upper_guess, self._iteration_error)
 
-            lowest = lower.from_start - lower.slack
-            highest = upper.from_start + upper.slack
+            lowest = lower.from_start - lower.iteration_error
+            highest = upper.from_start + upper.iteration_error
             cost = (lowest + highest) / 2
             allowed = self._effort.tolerance * cost
             if highest - cost <= allowed:
@@ -188,7 +178,7 @@ class _Refinement:
             self._limits = raised.astype(int).tolist()
             return
         overflows = float(overflow_costs.sum())
-        room = 2 * (allowed - self._slack) - overflows
+        room = 2 * (allowed - self._iteration_error) - overflows
         factor = _REFINEMENT_MARGIN * math.sqrt(max(distance - overflows, 0) / room)
         self._intervals = math.ceil(self._intervals * np.clip(factor, *_REFINEMENT_RANGE))
 
@@ -196,46 +186,6 @@ class _Refinement:
         if self._model.start is None:
             return limits
         return with_room_for(self._model, self._effort, limits, mean_start(self._model))
-
-    def _check_size(self, intervals: int) -> None:
-        """Refuse a grid that is out of reach, before anything is built."""
-        model = self._model
-        n_phases = model.dynamics.n_phases
-        n_nodes = count_nodes(n_phases, intervals)
-        if n_nodes * n_phases**2 > _MAX_ENTRIES:
-            raise self._too_large(n_nodes)
-        tail = negligible_mass(model, self._effort.tolerance)
-        counts = [
-            poisson_windows(each, tail).probabilities.shape[1] for each in model.dynamics.rates.T
-        ]
-        # The controller's matrices have this many entries in a row, and its values so many rows.
-        row_entries = n_phases * np.array([n_phases * counts[0], *counts[1:]], dtype=np.float64)
-        n_states = n_nodes * n_phases
-        layout = layout_of(model, self._limits)
-        step_work = sum(
-            table.periods * math.prod(sizes_after(model, table, self._limits, tail))
-            for table in layout.tables
-        ) * (n_states * row_entries.sum())
-        steps = max(_FEWEST_STEPS, _STEPS_PER_ROOT_HORIZON / math.sqrt(1 - model.gamma))
-        entries = n_states * max(
-            row_entries @ self._limits, math.prod(layout.full_shape), layout.size
-        )
-        if entries > _MAX_ENTRIES or self._work_done + steps * step_work > self._effort.max_work:
-            raise self._too_large(n_nodes)
-
-    def _charge(self, work: float) -> None:
-        self._work_done += work
-        if self._work_done > self._effort.max_work:
-            raise self._too_large(count_nodes(self._model.dynamics.n_phases, self._intervals))
-
-    def _too_large(self, n_nodes: int) -> TooLargeError:
-        reason = (
-            f"{self._model.dynamics.n_phases} hidden phases need at least {roughly(n_nodes)} "
-            f"beliefs at a tolerance of {self._effort.tolerance:g}, which is too many for "
-            f"{len(self._limits)} queues of up to {max(self._limits):,} customers at gamma "
-            f"{self._model.gamma}"
-        )
-        return too_large(reason, "loosen `tolerance`, or use solve for the floor")
 
 
 def _guesses(

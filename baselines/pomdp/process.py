@@ -1,7 +1,7 @@
 """The decision process on one grid of beliefs and lengths.
 
-Values are by (information state, post-decision state). A *leap* goes from the states of one of the
-layout's tables, through their periods of arrivals, to the next decision.
+Values are by (information state, post-decision state). As in a semi-Markov process, a *transition*
+may take several periods. It goes from one of the layout's tables to the next decision.
 """
 
 import math
@@ -15,14 +15,14 @@ from scipy import sparse
 from baselines.accuracy import Effort, cost_ceiling, negligible_mass, poisson_window
 from baselines.mdp.arrivals import TableArrivals
 from baselines.mdp.layout import Layout, StateTable
-from baselines.pomdp.arrivals import Evidence, evidence_by_queue
+from baselines.pomdp.arrivals import BeliefUpdate, updates_by_queue
 from baselines.pomdp.grid import BeliefGrid
 from twoq_env.model import QueueModel
 from twoq_env.types import Floats, Ints
 
 
 @dataclass(frozen=True)
-class Leap:
+class Transition:
     """The way from some post-decision states to the next decision.
 
     Attributes:
@@ -48,7 +48,7 @@ def layout_of(model: QueueModel, limits: Sequence[int]) -> Layout:
 def sizes_after(
     model: QueueModel, table: StateTable, limits: Sequence[int], tail: float
 ) -> list[int]:
-    """By queue, how many lengths a leap from this table must follow."""
+    """By queue, how many lengths a transition from this table must follow."""
     sizes = [limit + 1 for limit in limits]
     if table.lacks is not None:
         refill = table.periods * model.dynamics.rates[:, table.lacks].max()
@@ -58,15 +58,15 @@ def sizes_after(
 
 
 class BeliefProcess:
-    """What the informed server and the controller share: the grids, the costs and the leaps.
+    """What the informed server and the controller share: the grids, the costs and the transitions.
 
     Attributes:
-        evidence: Of one period, by queue.
-        start_evidence: Of the default start, before which the phase does not move.
-        leaps: One for each of the layout's tables.
-        start: The leap from the model's start to the first decision.
+        updates: Of one period, by queue.
+        start_updates: Of the default start, before which the phase does not move.
+        transitions: One for each of the layout's tables.
+        start: The transition from the model's start to the first decision.
         costs: (phases, post-decision states), c(u). The layout's root is left out.
-        ceiling: The most that any policy can cost once a leap has passed a limit.
+        ceiling: The most that any policy can cost once a transition has passed a limit.
     """
 
     def __init__(
@@ -77,27 +77,29 @@ class BeliefProcess:
         self.model = model
         self.grid = grid
         self.layout = layout_of(model, limits)
-        self.evidence = evidence_by_queue(model, grid, tail, dynamics.transitions)
-        self.start_evidence = evidence_by_queue(model, grid, tail, np.eye(dynamics.n_phases))
+        self.updates = updates_by_queue(model, grid, tail, dynamics.transitions)
+        self.start_updates = updates_by_queue(model, grid, tail, np.eye(dynamics.n_phases))
 
-        self.leaps = []
+        self.transitions = []
         costs = []
         for table in self.layout.tables:
             sizes = sizes_after(model, table, limits, tail)
-            self.leaps.append(self._leap(table, table.periods, sizes))
+            self.transitions.append(self._transition(table, table.periods, sizes))
             shape = (dynamics.n_phases, *table.shape[1:])
             by_phase = TableArrivals(model, table.periods, limits, tail).costs(shape)
             costs.append(by_phase.reshape(dynamics.n_phases, -1))
         self.costs: Floats = np.hstack(costs)
-        self.start = self._leap(None, int(model.start is None), self.layout.full_shape[1:])
+        self.start = self._transition(None, int(model.start is None), self.layout.full_shape[1:])
 
         # Given that a Poisson count is at least n, its mean is at most n plus its rate.
-        past_windows = np.array([each.window.highest + 1 for each in self.evidence])
-        longest_leap = max(leap.periods for leap in self.leaps)
-        lengths = limits + past_windows + longest_leap * dynamics.rates.max(axis=0)
+        past_windows = np.array([each.window.highest + 1 for each in self.updates])
+        longest_transition = max(transition.periods for transition in self.transitions)
+        lengths = limits + past_windows + longest_transition * dynamics.rates.max(axis=0)
         self.ceiling = float(cost_ceiling(model, model.unit_costs @ lengths))
 
-    def _leap(self, table: StateTable | None, periods: int, sizes: Sequence[int]) -> Leap:
+    def _transition(
+        self, table: StateTable | None, periods: int, sizes: Sequence[int]
+    ) -> Transition:
         lengths = np.indices(sizes).reshape(len(sizes), -1)
         position = 0 if table is None else table.position
         is_forced = table is not None and table.setting_up  # to the service that it was for
@@ -108,68 +110,74 @@ class BeliefProcess:
             successors[row], action_costs[row] = self.layout.after_action(
                 list(lengths), position, 0, action
             )
-        return Leap(table, periods, tuple(sizes), successors, action_costs)
+        return Transition(table, periods, tuple(sizes), successors, action_costs)
 
 
 class Expectation:
-    """Takes values from the end of a leap back to its beginning, for one kind of server.
+    """Takes values from the end of a transition back to its beginning, for one kind of server.
 
     Args:
         process: The grids.
-        matrix_of: `Evidence.informed_matrix` or `Evidence.controller_matrix`.
-        charge: Is told the work of each product before it is made.
+        matrix_of: `BeliefUpdate.informed_matrix` or `BeliefUpdate.controller_matrix`.
+        count_work: Is told the work of each product before it is made.
     """
 
     def __init__(
         self,
         process: BeliefProcess,
-        matrix_of: Callable[[Evidence, int], sparse.csr_array],
-        charge: Callable[[float], None],
+        matrix_of: Callable[[BeliefUpdate, int], sparse.csr_array],
+        count_work: Callable[[float], None],
     ) -> None:
         self._process = process
-        self._charge = charge
+        self._count_work = count_work
 
         @cache
         def matrix(at_start: bool, queue: int, size: int) -> sparse.csr_array:
-            evidence = process.start_evidence if at_start else process.evidence
-            return matrix_of(evidence[queue], size)
+            updates = process.start_updates if at_start else process.updates
+            return matrix_of(updates[queue], size)
 
         self._matrix = matrix
 
-    def __call__(self, leap: Leap, values: Floats, fined: Sequence[int] = ()) -> Floats:
+    def __call__(
+        self, transition: Transition, values: Floats, penalised: Sequence[int] = ()
+    ) -> Floats:
         """Return the discounted mean of the values, by (information state, state of the table).
 
         Args:
-            leap: The leap. For the start, the result has one column.
-            values: (information states, lengths at the leap's end).
-            fined: The queues whose overflows cost the ceiling. This is for the controller.
+            transition: The transition. For the start, the result has one column.
+            values: (information states, lengths at the transition's end).
+            penalised: The queues whose overflows cost the ceiling. This is for the controller.
         """
         model = self._process.model
-        values = values.reshape(-1, *leap.sizes)
-        for _ in range(leap.periods):
+        values = values.reshape(-1, *transition.sizes)
+        for _ in range(transition.periods):
             for queue in reversed(range(model.n_queues)):
-                values = self._through_queue(leap, queue, values, queue in fined)
-        if leap.table is None:
+                values = self._through_queue(transition, queue, values, queue in penalised)
+        if transition.table is None:
             return np.asarray(values[:, *(model.start or [0] * model.n_queues), None])
-        own_states = tuple(slice(size) for size in leap.table.shape[1:])
-        discount = model.gamma**leap.periods
+        own_states = tuple(slice(size) for size in transition.table.shape[1:])
+        discount = model.gamma**transition.periods
         return np.asarray(discount * values[:, *own_states].reshape(len(values), -1))
 
-    def _through_queue(self, leap: Leap, queue: int, values: Floats, is_fined: bool) -> Floats:
-        at_start = leap.table is None
-        size = leap.sizes[queue]
+    def _through_queue(
+        self, transition: Transition, queue: int, values: Floats, is_penalised: bool
+    ) -> Floats:
+        at_start = transition.table is None
+        size = transition.sizes[queue]
         matrix = self._matrix(at_start, queue, size)
         by_length = np.moveaxis(values, 1 + queue, 1)
         columns = by_length.reshape(matrix.shape[0], -1)
-        self._charge(matrix.nnz * (columns.shape[1] + 1))
+        self._count_work(matrix.nnz * (columns.shape[1] + 1))
         result = matrix @ columns
-        if is_fined:
+        if is_penalised:
             process = self._process
-            evidence = (process.start_evidence if at_start else process.evidence)[queue]
+            update = (process.start_updates if at_start else process.updates)[queue]
             is_dropped = (
-                leap.table is not None and leap.table.setting_up and leap.table.lacks == queue
+                transition.table is not None
+                and transition.table.setting_up
+                and transition.table.lacks == queue
             )
             room = np.full(1, np.inf) if is_dropped else np.arange(size - 1.0, -1, -1)
-            fines = process.ceiling * evidence.leaving_chances(room)
-            result += np.tile(fines.ravel(), len(process.grid.beliefs))[:, None]
+            penalties = process.ceiling * update.leaving_chances(room)
+            result += np.tile(penalties.ravel(), len(process.grid.beliefs))[:, None]
         return np.asarray(np.moveaxis(result.reshape(by_length.shape), 1, 1 + queue))

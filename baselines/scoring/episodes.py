@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from baselines.policies.checked import CheckedPolicy, Policy, as_actions
+from baselines.policies.checked import CheckedPolicy, Policy
+from baselines.policies.decisions import as_actions
 from twoq_env.batch import EnvironmentBatch
 from twoq_env.dynamics import State
 from twoq_env.model import QueueModel
@@ -64,6 +65,6 @@ class Episodes:
         """Runs one period of each episode."""
         self._environments.step(actions)
 
-    def check_policy(self, more_to_come: bool) -> None:
+    def check_policy(self) -> None:
         """After the last period, refuses a policy that lets episodes affect each other."""
-        self._checked.check_episodes(more_to_come)
+        self._checked.check_episodes()

@@ -11,7 +11,8 @@ from baselines.mdp.chain import Chain
 from baselines.mdp.limits import limits_for_policy, on_growing_grids
 from baselines.mdp.linear_systems import LinearSystems
 from baselines.mdp.truncated import TruncatedMDP
-from baselines.policies.checked import CheckedPolicy, Decisions, Policy, joined
+from baselines.policies.checked import CheckedPolicy, Policy
+from baselines.policies.decisions import Decisions, joined
 from baselines.policies.timetable import Timetable
 from baselines.threads import one_blas_thread
 from baselines.timetables.blind import blind_cost

@@ -27,7 +27,8 @@ from baselines.mdp.policy_iteration import greedy_fixed_point
 from baselines.mdp.truncated import TruncatedMDP
 from baselines.mdp.values import Values
 from baselines.numerics import distinct_rows
-from baselines.policies.checked import CheckedPolicy, Policy, as_probabilities
+from baselines.policies.checked import CheckedPolicy, Policy
+from baselines.policies.decisions import as_probabilities
 from baselines.policies.timetable import Timetable
 from baselines.scoring.evaluation import evaluate_on_grid
 from baselines.threads import one_blas_thread

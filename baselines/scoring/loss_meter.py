@@ -18,17 +18,17 @@ Optimum = Solution | PomdpSolution
 
 _UNSOLVED_SHARE = 1e-5  # of the discounted time may be spent where Q-values are extrapolated
 _FADED = _UNSOLVED_SHARE / 10  # a discount below which no further solve is worth while
-_LOSING_SHARE = 0.25  # of the episodes
+_FEWEST_LOSING = 30  # episodes, for skewed losses to be trusted
 _INFORMER_STREAM = 1  # joins the seed, so that the informer shares no draws with the episodes
 
 
-class _SeeingServer:
+class _FullyObserved:
     """Gives the Q-values of the optimum that sees the whole state, as `InformedServer` does."""
 
     def __init__(self, policy: OptimalPolicy) -> None:
         self._policy = policy
 
-    def look_up(self, state: State, actions: Ints, widen: bool) -> tuple[Floats, Flags]:
+    def next_q_values(self, state: State, actions: Ints, widen: bool) -> tuple[Floats, Flags]:
         is_free = state.busy == 0
         is_taken = actions[is_free, None] == np.arange(state.counts.shape[1])
         return self._policy.look_up(state.rows(is_free), is_taken, widen)
@@ -40,16 +40,16 @@ class LossMeter:
     def __init__(self, view: View, optimum: Optimum, episodes: int, seed: int) -> None:
         rng = np.random.default_rng([seed, _INFORMER_STREAM])
         self._optimum = optimum
-        self._new_server: Callable[[], _SeeingServer | InformedServer]
+        self._new_server: Callable[[], _FullyObserved | InformedServer]
         # Losses are counted from `_base`, which is known to within `_error`.
         if isinstance(optimum, Solution) and optimum.policy.view == view.fully_observed:
-            self._new_server = partial(_SeeingServer, optimum.policy)
+            self._new_server = partial(_FullyObserved, optimum.policy)
             self._base = optimum.cost
             self._error = optimum.error_bound
         elif isinstance(optimum, PomdpSolution) and optimum.policy.view.model == view.model:
             self._new_server = partial(InformedServer, optimum.policy, rng)
             self._base = optimum.policy.lower.from_start
-            self._error = optimum.policy.lower.slack
+            self._error = optimum.policy.lower.iteration_error
         else:
             raise InputError(
                 "`optimum` must be solve(model) or solve_pomdp(model), for the model that is "
@@ -71,7 +71,7 @@ class LossMeter:
         if self._unsolved_allowance <= 0:
             return
         state = State(state.counts, *np.broadcast_arrays(state.position, state.busy, state.phase))
-        q_values, solved = self._server.look_up(state, actions, widen=discount > _FADED)
+        q_values, solved = self._server.next_q_values(state, actions, widen=discount > _FADED)
         self._unsolved_allowance -= discount * np.count_nonzero(~solved)
 
         free = np.flatnonzero(state.busy == 0)  # a busy server loses nothing
@@ -104,7 +104,7 @@ class LossMeter:
             ends = (known.cost - known.error_bound, known.cost + known.error_bound, samples.mean())
             return samples, (float(min(ends)), float(max(ends)))
         # Pseudo-samples make up for a skew, but not for having seen hardly any loss.
-        if not are_enough(losses) and np.mean(losses > 0) < _LOSING_SHARE:
+        if not are_enough(losses) and np.count_nonzero(losses) < _FEWEST_LOSING:
             return None
         unseen = max(losses.max(), losses.mean() + surprise)
         low, high = mean_interval(losses, unseen)

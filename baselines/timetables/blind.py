@@ -14,7 +14,8 @@ from scipy import sparse
 from baselines import accuracy
 from baselines.accuracy import Effort, Evaluation
 from baselines.numerics import distinct_rows
-from baselines.policies.checked import CheckedPolicy, as_probabilities
+from baselines.policies.checked import CheckedPolicy
+from baselines.policies.decisions import as_probabilities
 from baselines.policies.timetable import Timetable, shortest_form
 from baselines.timetables.backlog import backlogs
 from baselines.timetables.cost import ROUNDING, timetable_cost

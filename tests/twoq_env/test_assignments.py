@@ -60,6 +60,15 @@ def test_a_new_generator_skips_no_row_of_a_recording(kind):
     assert step(env)[0].flat[0] == 4
 
 
+def test_a_new_generator_wins_over_a_seed_that_still_waits_for_its_reset():
+    def first_observations(seed):
+        env = make_vec_env(QueueModel((30, 90)), 3, seed)
+        env.np_random = np.random.default_rng(5)
+        return env.reset().tolist()
+
+    assert first_observations(0) == first_observations(1)
+
+
 def test_a_new_generator_keeps_the_phase_of_a_copy_that_was_seeded_apart():
     env, reset, step = vector(phases=CYCLE)
     reset()
@@ -91,6 +100,8 @@ def test_a_model_with_other_spaces_is_refused(kind, fields):
     env, _, _ = kind(model=OLD)
     with pytest.raises(InputError, match="spaces"):
         env.model = QueueModel(**fields)
+    with pytest.raises(TypeError, match="got None"):
+        env.model = None
     assert env.model == OLD
 
 
@@ -98,7 +109,7 @@ def test_a_new_model_comes_with_autoreset_but_not_with_a_reset_of_some():
     env, reset, step = vector(model=OLD, max_episode_steps=1)
     reset()
     env.model = NEW
-    with pytest.raises(InputError, match="reset of all"):
+    with pytest.raises(InputError, match=r"call reset\(\)"):
         env.reset(options={"reset_mask": np.array([True, False, False])})
     step(env)
     assert step(env)[0].tolist() == [[4, 1]] * 3

@@ -28,7 +28,7 @@ class TrainingRun:
     rewards: ScaledRewards
 
 
-class Steering(BaseCallback):
+class RunCallback(BaseCallback):
     """The base of the callbacks that an algorithm's record lists."""
 
     def __init__(self, run: TrainingRun) -> None:
@@ -39,7 +39,7 @@ class Steering(BaseCallback):
         return True
 
 
-class Schedules(Steering):
+class Schedules(RunCallback):
     """Before each rollout, sets the episodes' length and the discount."""
 
     @property
@@ -67,7 +67,7 @@ class ActorCriticSchedules(Schedules):
         agent.ent_coef = recipe.exploration.entropy_at(self.progress)
 
 
-class BalancedGradients(Steering):
+class BalancedGradients(RunCallback):
     """Has the policy scale its actor's gradient apart from its critic's, before each update."""
 
     def _on_training_start(self) -> None:
@@ -75,7 +75,7 @@ class BalancedGradients(Steering):
         policy.optimizer.register_step_pre_hook(lambda *_: policy.balance_gradients())
 
 
-class BusyAwareRecurrentAdvantages(Steering):
+class BusyAwareRecurrentAdvantages(RunCallback):
     """Does what `BusyAwareRolloutBuffer` does, for RecurrentPPO, which takes no buffer class."""
 
     def _on_rollout_end(self) -> None:
@@ -94,7 +94,7 @@ class BusyAwareRecurrentAdvantages(Steering):
         judge_across_busy_periods(buffer, last_values.numpy().ravel(), dones, busy_column)
 
 
-class AnchoredValues(Steering):
+class AnchoredValues(RunCallback):
     """Keeps the agent's values near 0, by taking a share of their mean out of every reward.
 
     DQN learns the values of a greedy policy, which earns more than the exploring one on whose

@@ -75,6 +75,7 @@ class QueueVecEnv(BatchOwner, VecEnv):
     @np_random.setter
     def np_random(self, rng: np.random.Generator) -> None:
         self._batch.streams.use(rng)
+        self._next_seed = None  # the later choice wins
 
     def action_masks(self) -> Flags:
         """Return which actions have an effect, with the shape (environments, queues)."""

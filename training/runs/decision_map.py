@@ -7,7 +7,8 @@ from itertools import product
 
 import numpy as np
 
-from baselines.policies.checked import CheckedPolicy, Policy, as_probabilities
+from baselines.policies.checked import CheckedPolicy, Policy
+from baselines.policies.decisions import as_probabilities
 from twoq_env.dynamics import State
 from twoq_env.scales import length_ranges, usual_lengths
 from twoq_env.types import Observations

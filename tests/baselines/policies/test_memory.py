@@ -1,12 +1,13 @@
 """Policies that remember, and things that do not belong together."""
 
 import itertools
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
-from baselines import CAW, Belief, Timetable, evaluate, simulate, solve
+from baselines import CAW, Belief, Timetable, evaluate, simulate, solve, solve_pomdp
 from baselines.policies.checked import NeedsSimulationError
 from baselines.scoring.scorer import scorer_for
 from twoq_env import InputError, Phases, QueueModel
@@ -90,15 +91,15 @@ def test_a_predict_is_given_only_the_keywords_that_it_takes():
 
 
 @pytest.mark.parametrize("make", FUNCTIONS)
-def test_a_memory_that_cannot_be_reset_is_refused_once_it_would_be_stale(make):
+def test_a_memory_that_cannot_be_reset_is_refused(make):
     with pytest.raises(InputError, match="predict"):
         simulate(MODEL, make(), TWO_BATCHES)
     with pytest.raises(InputError, match="predict"):
         scorer_for(View(MODEL)).score("mine", make())
     policy = make()
-    simulate(MODEL, policy, 500)
-    with pytest.raises(InputError, match="predict"):
-        simulate(MODEL, policy, 500, seed=1)
+    for wrapped in (policy, partial(policy) if callable(policy) else policy):
+        with pytest.raises(InputError, match="predict"):
+            simulate(MODEL, wrapped, 500)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -141,12 +142,15 @@ def test_belief_with_another_models_floor_gets_a_warning(caplog):
     assert "another model" in caplog.text
     with pytest.raises(InputError, match="3 queues"):
         Belief(model, solve(QueueModel((1, 1, 1), 0.5)))
+    with pytest.raises(InputError, match=r"must be solve\(model\)"):
+        Belief(model, solve_pomdp(model))
 
 
 DAY = Phases(np.ones((7, 2)), np.roll(np.eye(7), 1, axis=1))
+SHIFTS = Phases(np.ones((3, 3)), np.roll(np.eye(3), 1, axis=1))
 
 
-@pytest.mark.parametrize("cycle", [[0, 1], [1, 0], [0, 0, 1]])
+@pytest.mark.parametrize("cycle", [[0, 1], [1, 0], [0, 0, 1], [1, 1, 0]])
 @pytest.mark.parametrize(
     "fields",
     [
@@ -155,6 +159,7 @@ DAY = Phases(np.ones((7, 2)), np.roll(np.eye(7), 1, axis=1))
         {"rates": (1, 1), "service_times": (4, 2), "setup_times": (1, 3)},
         {"rates": (1, 1), "service_times": (2, 1), "phases": DAY},
         {"rates": (1, 1), "phases": DAY},
+        {"rates": (0.01, 0.3, 0.01), "start": (0, 0, 1), "phases": SHIFTS},
     ],
 )
 def test_a_timetable_finds_the_server_if_and_only_if_there_is_one(fields, cycle):

@@ -192,3 +192,11 @@ def test_a_split_keeps_the_mean(n_phases):
     assert (weights >= 0).all()
     means = np.einsum("bc,bcz->bz", weights, grid.beliefs[corners])
     np.testing.assert_allclose(means, beliefs, atol=1e-12)
+
+
+def test_a_policy_that_seldom_loses_still_gets_the_narrow_interval():
+    swaps = Phases([(1.8, 0.2), (0.2, 1.8)], [(0.9, 0.1), (0.1, 0.9)], hidden=True)
+    model = QueueModel((1, 2), 0.5, phases=swaps)
+    optimum = solve_pomdp(model)
+    low, high = simulate(model, Belief(model), 4096, optimum=optimum).interval
+    assert optimum.cost * 0.999 < low < high < optimum.cost * 1.002
