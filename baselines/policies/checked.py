@@ -35,6 +35,10 @@ _SHOWN_AGES = (
     "This policy reads queue lengths, and `blind=True` shows it the queues' ages in their place. "
     "If that is not meant, score it without."
 )
+_ASSUMED_FRESH = (
+    "This policy keeps a memory that nothing resets, so the estimate assumes that it was never "
+    f"used before. To be sure, {WITH_A_STATE}."
+)
 
 
 class NeedsSimulationError(InputError):
@@ -94,7 +98,8 @@ class CheckedPolicy:
         # This package's own rules treat each row by itself, so they skip the batch check.
         self._built_in = own_view is not None and type(policy).__module__.startswith("baselines.")
         self._can_be_reset = takes_episode_start(policy)
-        self._past = hidden_memory.past_of(policy)
+        self._uses = hidden_memory.count_use(policy)
+        self._given = policy
         self._memory: object = None  # the state that `predict` last returned
         self._batch_size = 0  # of the episodes under way, if there are any
         self._batch_checks_left = _BATCH_CHECKS
@@ -155,20 +160,28 @@ class CheckedPolicy:
         self._history.append((asked, as_probabilities(decisions, self._n_queues).copy()))
         return decisions
 
-    def check_episodes(self) -> None:
+    def check_episodes(self, more_to_come: bool) -> None:
         """Refuse the policy that played the episodes, if their costs are not its own.
 
         Call this after the last period. It asks further questions, which would otherwise change
         the episodes of a policy with a memory or a random generator of its own.
 
+        Args:
+            more_to_come: Whether the estimate will take in another batch of episodes.
+
         Raises:
             BatchDependenceError: If its answers depend on the rest of the batch.
-            HiddenMemoryError: If it has a memory that cannot be reset.
+            HiddenMemoryError: If it remembers other episodes, or would in those to come.
         """
         if not self._history:
             return
         self._refuse_batch_dependence()
-        self._refuse_hidden_memory()
+        is_fresh = not more_to_come and self._uses.began_afresh(self._history)
+        if not self._has_hidden_memory():
+            return
+        if not is_fresh:
+            raise HiddenMemoryError
+        say_once(self._given, _ASSUMED_FRESH)
 
     def _refuse_if_unsteady(self, probe: Observations, repeats: int) -> None:
         first = self._ask_without_memory(probe.copy())
@@ -182,15 +195,14 @@ class CheckedPolicy:
                     "dropout, or use a Timetable or simulate"
                 )
 
-    def _refuse_hidden_memory(self) -> None:
+    def _has_hidden_memory(self) -> bool:
         def afresh(observations: Observations) -> Floats:
             self.reset()
             return self._chances(observations)
 
         # After a reset, a policy that obeys it is in period 1, whatever it is shown.
         history = self._history[:1] if self._can_be_reset else self._history
-        if hidden_memory.remembers(afresh, history):
-            raise HiddenMemoryError
+        return hidden_memory.remembers(afresh, history)
 
     def _refuse_batch_dependence(self) -> None:
         batches = [observations for observations, _ in self._history]
@@ -239,7 +251,7 @@ class CheckedPolicy:
 
     def _ask_for_a_score(self, observations: Observations) -> Decisions:
         """Ask, and say so if the policy fails only because the batch has another size."""
-        earlier = self._past.last_batch
+        earlier = self._uses.last_batch
         try:
             return self._ask(observations)
         except InputError:
@@ -281,7 +293,7 @@ class CheckedPolicy:
         else:
             answer = self._policy(observations)
         self._batch_size = n
-        self._past.last_batch = observations
+        self._uses.last_batch = observations
         return as_decisions(answer, n, self._n_queues)
 
     def _predict(self, observations: Observations, begins: bool) -> Any:

@@ -1,15 +1,17 @@
 """Finds a policy that remembers, but cannot be told when an episode begins.
 
 Such a policy, usually a plain function, carries its memory from one batch of episodes into the
-next. Nothing tells whether it was used before, so it is never scored. A policy that merely samples
-its actions is harmless, and must not be mistaken for one.
+next, so only its very first batch shows its true cost. A policy that merely samples its actions is
+harmless, and must not be mistaken for one.
 """
 
+import hashlib
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import bdtr
 
 from baselines.agents.notes import WITH_A_STATE
 from baselines.policies.batch_dependence import Ask, answers_or_none
@@ -18,7 +20,7 @@ from twoq_env.types import Floats, Observations
 
 _REPEATS = 4  # of each batch; a clock can hide in fewer
 _ROUNDING = 1e-3  # of a probability
-_CERTAIN = 6.0  # a z-score that chance passes less than once in 30 million, by Hoeffding's bound
+_CERTAIN = 1e-7  # a p-value
 
 History = Sequence[tuple[Observations, Floats]]
 """Batches that a policy answered, each with the probabilities that it gave."""
@@ -36,25 +38,43 @@ class HiddenMemoryError(InputError):
 
 
 @dataclass
-class Past:
-    """The observations that one policy answered last, in any computation of this process."""
+class Uses:
+    """What has been done with one policy in this process.
 
+    Attributes:
+        count: How many computations have been given it.
+        first_history: A digest of the first, if that was a simulation.
+        last_batch: The observations that it answered last.
+    """
+
+    count: int = 0
+    first_history: bytes | None = None
     last_batch: Observations | None = None
 
+    def began_afresh(self, history: History) -> bool:
+        """Return whether this is its first use, or its user has reset it and repeated that."""
+        digest = hashlib.sha256()
+        for observations, probabilities in history:
+            digest.update(observations.tobytes() + probabilities.tobytes())
+        if self.count == 1:
+            self.first_history = digest.digest()
+        return self.first_history == digest.digest()
 
-_pasts: dict[int, Past] = {}  # by id, since a policy need not be hashable
+
+_uses: dict[int, Uses] = {}  # by id, since a policy need not be hashable
 
 
-def past_of(policy: object) -> Past:
-    """Return the record that is kept for as long as this policy lives."""
+def count_use(policy: object) -> Uses:
+    """Note that one more computation has been given this policy, and return all its uses."""
     owner = getattr(policy, "__self__", policy)  # a bound method is made anew at each access
-    if id(owner) not in _pasts:
+    if id(owner) not in _uses:
         try:
-            weakref.finalize(owner, _pasts.pop, id(owner), None)
+            weakref.finalize(owner, _uses.pop, id(owner), None)
         except TypeError:  # it allows no weak reference, so its past is unknown
-            return Past()
-        _pasts[id(owner)] = Past()
-    return _pasts[id(owner)]
+            return Uses()
+        _uses[id(owner)] = Uses()
+    _uses[id(owner)].count += 1
+    return _uses[id(owner)]
 
 
 def remembers(ask: Ask, history: History) -> bool:
@@ -78,10 +98,11 @@ def remembers(ask: Ask, history: History) -> bool:
         to_next = np.abs(repeats[:-1] - repeats[1:]).max(axis=-1)
         difference = to_original - to_next
         signs.append(np.sign(difference) * (np.abs(difference) > _ROUNDING))
-    return any(_z_score(each) > _CERTAIN for each in (*signs, np.hstack(signs)))
+    return any(_p_value(each) < _CERTAIN for each in (*signs, np.hstack(signs)))
 
 
-def _z_score(signs: Floats) -> float:
-    """Return how far from even the most uneven row of signs is, in standard deviations."""
-    n_signs = np.maximum(np.count_nonzero(signs, axis=1), 1)
-    return float(np.max(np.abs(signs.sum(axis=1)) / np.sqrt(n_signs)))
+def _p_value(signs: Floats) -> float:
+    """Return the chance that fair coins fall as unevenly as the most uneven row of signs."""
+    ups = (signs > 0).sum(axis=1)
+    downs = (signs < 0).sum(axis=1)
+    return float(bdtr(np.minimum(ups, downs), ups + downs, 0.5).min())

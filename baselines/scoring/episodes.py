@@ -65,6 +65,6 @@ class Episodes:
         """Runs one period of each episode."""
         self._environments.step(actions)
 
-    def check_policy(self) -> None:
+    def check_policy(self, more_to_come: bool) -> None:
         """After the last period, refuses a policy that lets episodes affect each other."""
-        self._checked.check_episodes()
+        self._checked.check_episodes(more_to_come)

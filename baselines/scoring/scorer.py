@@ -19,6 +19,7 @@ from baselines.mdp.limits import MAX_GAMMA
 from baselines.mdp.optimum import Solution, solve_within
 from baselines.policies.checked import CheckedPolicy, NeedsSimulationError, Policy
 from baselines.policies.heuristics import RULES
+from baselines.policies.hidden_memory import count_use
 from baselines.policies.timetable import Timetable, round_robin
 from baselines.pomdp.optimum import solve_pomdp
 from baselines.scoring.evaluation import evaluate_within
@@ -181,6 +182,7 @@ class Scorer:
             quick: Settle for a relative error of 1e-4, or for a short simulation.
             reference: The baseline to take the gap to, if not the scorer's own.
         """
+        count_use(policy)  # its learner may have played it, so any memory is not fresh
         reference = reference or self.reference
         effort = _QUICK_EFFORT if quick else self._effort
         episodes = min(_QUICK_EPISODES, self.episodes) if quick else self.episodes

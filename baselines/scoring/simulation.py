@@ -113,7 +113,7 @@ def simulate(
             batch.step(actions)
         costs[own] = batch.costs
         if first == 0:
-            batch.check_policy()
+            batch.check_policy(more_to_come=episodes > _BATCH_SIZE)
 
     # How much an episode that was not drawn could add, by a rare event or by a rare mistake.
     count = min(episodes, _BATCH_SIZE)

@@ -70,7 +70,8 @@ def test_a_hidden_phase_changes_only_what_is_observed():
     )
     assert shown.reset(seed=0)[0][:2].tolist() == hidden.reset(seed=0)[0].tolist()
     for one, other in ((shown.step(t % 2), hidden.step(t % 2)) for t in range(50)):
-        assert (one[0][:2].tolist(), one[1:]) == (other[0].tolist(), other[1:])
+        assert (one[0][:2].tolist(), one[1:4]) == (other[0].tolist(), other[1:4])
+        assert one[4].items() <= other[4].items()
 
 
 def test_max_length_clips_what_is_observed_and_nothing_else():

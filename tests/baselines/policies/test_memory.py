@@ -1,7 +1,6 @@
 """Policies that remember, and things that do not belong together."""
 
 import itertools
-from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -91,15 +90,22 @@ def test_a_predict_is_given_only_the_keywords_that_it_takes():
 
 
 @pytest.mark.parametrize("make", FUNCTIONS)
-def test_a_memory_that_cannot_be_reset_is_refused(make):
+def test_a_memory_that_cannot_be_reset_is_refused_once_it_would_be_stale(make):
     with pytest.raises(InputError, match="predict"):
         simulate(MODEL, make(), TWO_BATCHES)
     with pytest.raises(InputError, match="predict"):
         scorer_for(View(MODEL)).score("mine", make())
     policy = make()
-    for wrapped in (policy, partial(policy) if callable(policy) else policy):
-        with pytest.raises(InputError, match="predict"):
-            simulate(MODEL, wrapped, 500)
+    simulate(MODEL, policy, 500)
+    with pytest.raises(InputError, match="predict"):
+        simulate(MODEL, policy, 500, seed=1)
+
+
+def test_a_first_estimate_says_that_it_assumes_a_fresh_memory(caplog):
+    simulate(MODEL, Clock(3), 500)
+    assert not caplog.records
+    simulate(MODEL, clock(), 500)
+    assert "never used before" in caplog.text
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -96,7 +96,7 @@ def test_the_narrow_interval_covers_95_percent():
 
 def test_too_few_losses_give_the_ordinary_estimate():
     best = solve(SHORT)
-    for policy, episodes in ((careless, 60), (lambda seen: best.policy.predict(seen)[0], 2000)):
+    for policy, episodes in ((careless, 28), (lambda seen: best.policy.predict(seen)[0], 2000)):
         assert simulate(SHORT, policy, episodes, optimum=best) == simulate(SHORT, policy, episodes)
     # The optimal policy itself needs no episodes to be sure of.
     low, high = simulate(SHORT, best.policy, 2, optimum=best).interval

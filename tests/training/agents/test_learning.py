@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import stable_baselines3
 import torch
+from sb3_contrib import RecurrentPPO
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.logger import Logger
 
@@ -46,12 +47,19 @@ def preferences(algorithm, observations):
     with torch.no_grad():
         if hasattr(algorithm, "q_net"):
             return algorithm.q_net(observations).diff()
-        return algorithm.policy.get_distribution(observations).distribution.logits.diff()
+        if isinstance(algorithm, RecurrentPPO):  # the observations are one episode
+            layers, _, units = algorithm.policy.lstm_hidden_state_shape
+            memory = (torch.zeros(layers, 1, units),) * 2
+            starts = torch.zeros(len(observations))
+            distribution, _ = algorithm.policy.get_distribution(observations, memory, starts)
+        else:
+            distribution = algorithm.policy.get_distribution(observations)
+        return distribution.distribution.logits.diff()
 
 
 @pytest.mark.parametrize("algo", ALGORITHMS)
 def test_the_librarys_own_loop_and_update_do_the_learning(algo, monkeypatch):
-    library = getattr(stable_baselines3, algo.upper())
+    library = RecurrentPPO if algo == "ppo_lstm" else getattr(stable_baselines3, algo.upper())
     update = library.train
     updated = []
 
@@ -61,7 +69,7 @@ def test_the_librarys_own_loop_and_update_do_the_learning(algo, monkeypatch):
 
     monkeypatch.setattr(library, "train", recorded)
     agent = train(QueueModel((1, 3)), algo, steps=200, curve_points=0)
-    assert library.__module__.startswith("stable_baselines3.")
+    assert library.__module__.startswith(("stable_baselines3.", "sb3_contrib."))
     assert updated[-1] == (library, agent.num_timesteps)
 
 

@@ -23,7 +23,7 @@ SWAPPING = Phases([[1, 0], [0, 1]], [[0.9, 0.1], [0.1, 0.9]])
 def solve_command(twoq, tmp_path):
     def run(model, options=""):
         fields = {key: value for key, value in asdict(model).items() if value is not None}
-        phases = fields.pop("phases", {})
+        phases = {k: v for k, v in fields.pop("phases", {}).items() if v is not None}
         lines = [f"{key} = {json.dumps(value)}" for key, value in fields.items()]
         lines += [f"phases.{key} = {json.dumps(value)}" for key, value in phases.items()]
         (tmp_path / "model.toml").write_text("\n".join(lines))

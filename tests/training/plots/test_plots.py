@@ -66,7 +66,7 @@ def test_every_gap_has_its_own_place_on_the_axis(gaps, scale):
 
 def test_colours_differ_and_our_algorithms_keep_theirs():
     sweep = algorithm_colours(f"lr{index}" for index in range(30))
-    assert len(set(sweep.values())) == len(sweep) == 33
+    assert len(set(sweep.values())) == len(sweep) == 34
     assert sweep["dqn"] == algorithm_colours(["dqn"])["dqn"]
 
 
