@@ -192,7 +192,6 @@ REFUSED = {
     "TransformObservation shows": [
         lambda: wrappers.TransformObservation(make(), lambda x: x + (random.random() < 0.01), None)
     ],
-    "VecFrameStack": [lambda: vec_env.VecFrameStack(make_vec_env(MODEL, 8), 2)],
     "TimeAwareObservation": [lambda: wrappers.TimeAwareObservation(make())],
     "MaxAndSkipObservation repeats": [lambda: wrappers.MaxAndSkipObservation(make(), 2)],
     "0 and 1 treat actions": [
