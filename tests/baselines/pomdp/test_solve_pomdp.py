@@ -95,7 +95,7 @@ def by_value_iteration(model, points=201, size=11):
     "fields",
     [
         {"setup_times": (1, 1), "start": (0, 1), "holding_costs": (2, 1)},
-        {"service_times": (1, 2), "setup_times": (1, 0)},
+        {"service_times": (2, 2), "capacity": 2},
         {"capacity": 2, "setup_times": (0, 1), "start": (2, 3)},
     ],
 )
