@@ -104,7 +104,8 @@ class LossMeter:
             ends = (known.cost - known.error_bound, known.cost + known.error_bound, samples.mean())
             return samples, (float(min(ends)), float(max(ends)))
         # Pseudo-samples make up for a skew, but not for having seen hardly any loss.
-        if not are_enough(losses) and np.count_nonzero(losses) < _FEWEST_LOSING:
+        n_losing = np.count_nonzero(losses > self._error)  # a smaller loss may be rounding
+        if not are_enough(losses) and n_losing < _FEWEST_LOSING:
             return None
         unseen = max(losses.max(), losses.mean() + surprise)
         low, high = mean_interval(losses, unseen)
