@@ -46,10 +46,13 @@ class LossMeter:
             self._new_server = partial(_FullyObserved, optimum.policy)
             self._base = optimum.cost
             self._error = optimum.error_bound
+            self._fewest_losing = _FEWEST_LOSING
         elif isinstance(optimum, PomdpSolution) and optimum.policy.view.model == view.model:
             self._new_server = partial(InformedServer, optimum.policy, rng)
             self._base = optimum.policy.lower.from_start
             self._error = optimum.policy.lower.iteration_error
+            # Here good policies have no exact score, and the noise of raw costs would misrank them.
+            self._fewest_losing = 0
         else:
             raise InputError(
                 "`optimum` must be solve(model) or solve_pomdp(model), for the model that is "
@@ -105,7 +108,7 @@ class LossMeter:
             return samples, (float(min(ends)), float(max(ends)))
         # Pseudo-samples make up for a skew, but not for having seen hardly any loss.
         n_losing = np.count_nonzero(losses > self._error)  # a smaller loss may be rounding
-        if not are_enough(losses) and n_losing < _FEWEST_LOSING:
+        if not are_enough(losses) and n_losing < self._fewest_losing:
             return None
         unseen = max(losses.max(), losses.mean() + surprise)
         low, high = mean_interval(losses, unseen)
