@@ -1,7 +1,7 @@
 """What "exact" promises, the effort that may go into it, and bounds that hold for any policy."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -49,6 +49,12 @@ class Evaluation:
 
     cost: float
     error_bound: float
+
+
+def over_members(family: QueueModel, by_member: Sequence[Evaluation]) -> Evaluation:
+    """A family's cost and error bound. Members never mix, so each is the mean of theirs."""
+    pairs = [(each.cost, each.error_bound) for each in by_member]
+    return Evaluation(*(family.dynamics.initial @ pairs).tolist())
 
 
 @dataclass(frozen=True)

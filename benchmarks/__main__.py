@@ -6,7 +6,7 @@ import sys
 from importlib import import_module, metadata
 
 # Each is a module here, whose `measure` yields results.
-GROUPS = ("stepping", "solving", "hidden", "learning", "sizes", "logs", "intervals")
+GROUPS = ("stepping", "solving", "hidden", "families", "learning", "sizes", "logs", "intervals")
 _PACKAGES = ("numpy", "scipy", "gymnasium", "stable-baselines3", "torch", "quantecon")
 
 

@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from benchmarks.measuring import Result, seconds, speed_ratio
+from training.benchmarking.suites import SUITES
 from twoq_env import Phases
 
 OURS = "twoq_env:TwoQueue-v0"
@@ -39,6 +40,8 @@ def measure() -> Iterator[Result]:
     # Here each copy draws from its own phase's law, and shows five more columns.
     ours = _vector(OURS, **SETUPS_AND_PHASES)
     yield _race(f"{COPIES}, with set-ups and phases", ours, _vector(PEER), target=1.1)
+    ours = _vector(OURS, model=SUITES["transfer"].settings[0].train_on)
+    yield _race(f"{COPIES}, with a family of 256", ours, _vector(PEER), target=1)
 
 
 def _race(name: str, ours: Timer, peer: Timer, target: float) -> Result:

@@ -182,13 +182,20 @@ def never_served(name: str, queues: Sequence[int]) -> str:
     return f"In the long run, {name} all but never serves {which}, where customers keep waiting."
 
 
-def situation(position: int | None, phase: int | None) -> str:
+def phase_name(model: QueueModel, phase: int) -> str:
+    """Such as "phase 0", or in a family "member 2 (rates 1,9)"."""
+    if model.members:
+        return f"member {phase} (rates {_numbers(model.members[phase].rates)})"
+    return f"phase {phase}"
+
+
+def situation(model: QueueModel, position: int | None, phase: int | None) -> str:
     """Such as "server at queue 1, phase 0", without what is None."""
     parts = []
     if position is not None:
         parts.append(f"server at queue {position}")
     if phase is not None:
-        parts.append(f"phase {phase}")
+        parts.append(phase_name(model, phase))
     return ", ".join(parts)
 
 
@@ -197,7 +204,9 @@ def phases_left_out(view: View) -> str:
     shown = len(view.sample_phases())
     count = view.model.dynamics.n_phases
     if view.shows_phase and shown < count:
-        return f"Only {shown} of the {count} phases are shown."
+        return (
+            f"Only {shown} of the {count} {'members' if view.shows_member else 'phases'} are shown."
+        )
     return ""
 
 
@@ -211,6 +220,7 @@ def loss_cells(view: View, loss: Loss) -> list[str]:
     state = view.read(loss.state)
     lengths = "lengths " + ", ".join(f"{length:.0f}" for length in state.counts)
     where = situation(
+        view.model,
         position=None if view.busy_column is None else int(state.position),
         phase=int(state.phase) if view.shows_phase else None,
     )
@@ -225,7 +235,7 @@ def loss_cells(view: View, loss: Loss) -> list[str]:
 
 def describe_model(model: QueueModel, blind: bool = False) -> str:
     """Such as "rates 1,9, gamma 0.99, capacity 12", with the fields that were given."""
-    parts = [f"rates {_numbers(model.rates)}", f"gamma {model.gamma}"]
+    parts = [describe_rates(model), f"gamma {model.gamma}"]
     if model.holding_costs is not None:
         parts.append(f"holding costs {_numbers(model.holding_costs)}")
     if model.capacity is not None:
@@ -236,13 +246,26 @@ def describe_model(model: QueueModel, blind: bool = False) -> str:
         parts.append(f"set-up times {_numbers(model.setup_times)}")
     if model.service_times is not None:
         parts.append(f"service times {_numbers(model.service_times)}")
-    if model.phases is not None:
+    if model.phases is not None and not model.members:
         count = len(model.phases.factors)
         kind = "hidden phase" if model.phases.hidden else "phase"
         parts.append(f"{count} {kind}{'s' if count > 1 else ''}")
     if blind:
         parts.append("blind")
     return ", ".join(parts)
+
+
+def describe_rates(model: QueueModel) -> str:
+    """Such as "rates 1,9", or "a family of 16 members, with 2 queues and rates from 0.5 to 10"."""
+    if not model.members:
+        return f"rates {_numbers(model.rates)}"
+    count = len(model.members)
+    kind = "hidden member" if View(model).hides_phase else "member"
+    if count == 1:
+        return f"a family of 1 {kind}, with {describe_rates(model.members[0])}"
+    rates = model.dynamics.rates
+    span = f"rates from {rates.min():g} to {rates.max():g}"
+    return f"a family of {count} {kind}s, with {model.n_queues} queues and {span}"
 
 
 def model_warnings(scorer: Scorer) -> list[str]:
@@ -253,6 +276,11 @@ def model_warnings(scorer: Scorer) -> list[str]:
             "the system is overloaded: even with full services, the arrivals need "
             f"{scorer.model.dynamics.load:.0%} of the server's time, so the queues grow "
             "without end"
+        )
+    overloaded = [str(z) for z, member in enumerate(scorer.model.members) if member.overloaded]
+    if overloaded and not scorer.model.overloaded:
+        warnings.append(
+            f"the queues grow without end in these overloaded members: {listed(overloaded, 5)}"
         )
     if scorer.why_only_floor is not None:
         warnings.append(

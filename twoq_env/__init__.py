@@ -6,12 +6,12 @@ from twoq_env.batch import EPISODE_PERIODS
 from twoq_env.env import QueueEnv
 from twoq_env.errors import InputError
 from twoq_env.interface import IdDefaults
-from twoq_env.model import Phases, QueueModel
+from twoq_env.model import Phases, QueueModel, family
 from twoq_env.moved import MOVED
 from twoq_env.older_pickles import redirect_old_paths
 from twoq_env.vector import QueueVectorEnv
 
-__all__ = ["InputError", "Phases", "QueueEnv", "QueueModel", "QueueVectorEnv"]
+__all__ = ["InputError", "Phases", "QueueEnv", "QueueModel", "QueueVectorEnv", "family"]
 
 
 def _register(env_id: str, **defaults: object) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from twoq_env.errors import InputError
 
 MAX_COUNT = 10**12
+MAX_RATE = 1e6
 
 # Text that would be a value without its quotes, such as "0.9", "[1, 9]" or "true".
 _VALUE_IN_QUOTES = re.compile(r"[\[( +-]*\.?\d[\d.,e\[\]() +-]*|true|false", re.IGNORECASE)

@@ -109,6 +109,11 @@ class Dynamics:
         """Whether the phases go round in fixed cycles, so that each decides the next."""
         return bool((self.transitions.max(axis=0) == 1).all())
 
+    @cached_property
+    def phases_never_change(self) -> bool:
+        """Whether an episode stays in its first phase."""
+        return bool((self.transitions.diagonal() == 1).all())
+
     @property
     def phases_are_certain(self) -> bool:
         """Whether a clock tells the phase: they are deterministic, and so is the first."""
@@ -117,8 +122,8 @@ class Dynamics:
     @cached_property
     def mean_rates(self) -> Floats:
         """Each queue's rate in the long run, on average over the episodes."""
-        if self.n_phases == 1:
-            return np.asarray(self.rates[0])
+        if self.phases_never_change:
+            return np.asarray(self.initial @ self.rates)
         # The lazy chain stands still half of the time. It has the same long-run shares, and its
         # powers converge even where the phases form a cycle.
         power = (np.eye(self.n_phases) + self.transitions) / 2

@@ -31,7 +31,7 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
     Observation: a float32 vector of queue lengths. If `blind`, it holds ages instead: the
     periods since each queue was served, 1 just after a service and 1 at the start. With set-up
     or service times, the server's position (one-hot) and its busy periods follow. With phases
-    that are not hidden, the phase (one-hot) comes last.
+    that are not hidden, the phase comes last: one-hot, or as its rates in a `family`.
 
     Reward: minus `Σ h · (left waiting) + Σ h · λ / 2`, not discounted and not scaled. Arrivals
     follow the service. `info["discounted_cost"]` is the episode's objective so far.

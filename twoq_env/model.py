@@ -1,7 +1,7 @@
 """The one description of a system, shared by environments, solvers and trainers."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from twoq_env.checks import (
     MAX_COUNT,
+    MAX_RATE,
     as_list,
     flag,
     is_number,
@@ -19,70 +20,15 @@ from twoq_env.checks import (
 )
 from twoq_env.dynamics import Dynamics
 from twoq_env.errors import InputError
-from twoq_env.types import Flags, Floats
+from twoq_env.phases import MAX_PHASES, checked_phases
+from twoq_env.phases import Phases as Phases  # released pickles look for it here
+from twoq_env.types import Floats
 
 MAX_QUEUES = 32
-MAX_RATE = 1e6
 MAX_TIME = 10_000
-MAX_PHASES = 512
-
-_ROW_ROUNDING = 2e-6  # lets a third be written as 0.333333
 
 
-@dataclass(frozen=True, init=False)
-class Phases:
-    """Arrival rates that vary, by a Markov chain of phases.
-
-    A cycle of phases is a day with rush hours, and a random chain gives bursts. An episode's first
-    phase draws its start. In each period the phase moves first, and arrivals follow at its rates.
-
-    Args:
-        factors: One row a phase. In phase z, queue i's rate is multiplied by `factors[z][i]`.
-        transitions: `transitions[z][y]` is the chance that phase y follows phase z.
-        hidden: Whether policies are kept from seeing the phase.
-        initial: The chance of each phase at an episode's start. None means always phase 0.
-
-    Raises:
-        InputError: The tables do not fit each other, or a row of chances does not sum to 1.
-
-    Example:
-        Queue 0 has a burst in one period of eleven, on average.
-
-        >>> bursts = Phases(factors=[[1, 1], [12, 1]], transitions=[[0.99, 0.01], [0.1, 0.9]])
-        >>> QueueModel(rates=(1, 3), phases=bursts).cost_rates.round(6).tolist()
-        [2.0, 3.0]
-    """
-
-    factors: tuple[tuple[float, ...], ...]
-    transitions: tuple[tuple[float, ...], ...]
-    hidden: bool = False
-    initial: tuple[float, ...] | None = None
-
-    def __init__(
-        self,
-        factors: Iterable[Iterable[float]],
-        transitions: Iterable[Iterable[float]],
-        hidden: bool = False,
-        initial: Iterable[float] | None = None,
-    ) -> None:
-        factors = _table_by_phase("factors", factors)
-        chances = _table_by_phase("transitions", transitions)
-        n = len(factors)
-        if len(chances) != n or len(chances[0]) != n:
-            raise InputError(
-                f"factors has {n} phases, so transitions needs {n} rows of {n} chances; got "
-                f"{len(chances)} rows of {len(chances[0])}"
-            )
-        for phase, row in enumerate(chances):
-            if abs(sum(row) - 1) > _ROW_ROUNDING:
-                raise InputError(f"row {phase} of transitions must sum to 1; got {sum(row):.9g}")
-        # A frozen dataclass allows no assignment.
-        self.__dict__.update(factors=factors, transitions=chances, hidden=flag("hidden", hidden))
-        if initial is not None:  # otherwise the digests of stored learners would change
-            self.__dict__["initial"] = _initial_chances(initial, n)
-
-
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class QueueModel:
     """One server that serves one of several Poisson queues at a time.
 
@@ -156,12 +102,26 @@ class QueueModel:
             rates=rates,
             gamma=float(gamma),
             capacity=None if capacity is None else whole_number("capacity", capacity, least=1),
-            phases=None if phases is None else _checked_phases(phases, rates),
+            phases=None if phases is None else checked_phases(phases, rates),
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        """Pickle the fields, and not the cached dynamics."""
+        """Pickle the fields, and nothing that is cached."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __repr__(self) -> str:
+        shown = {name: repr(value) for name, value in self.__getstate__().items()}
+        if self.phases is not None and self.members:
+            kind = "hidden members" if self.phases.hidden else "members"
+            shown["phases"] = f"<a family of {len(self.members)} {kind}>"
+        return f"QueueModel({', '.join(f'{name}={text}' for name, text in shown.items())})"
+
+    @cached_property
+    def members(self) -> tuple["QueueModel", ...]:
+        """A family's members, each as a model with steady rates. Any other model has none."""
+        if self.phases is None or not self.phases.are_drawn_once or not self.dynamics.rates.all():
+            return ()
+        return tuple(replace(self, rates=rates, phases=None) for rates in self.dynamics.rates)
 
     @cached_property
     def dynamics(self) -> Dynamics:
@@ -202,6 +162,56 @@ class QueueModel:
         return self.dynamics.load >= 1
 
 
+def family(rates: Iterable[Iterable[float]], hidden: bool = False, **fields: Any) -> QueueModel:
+    """Return the model whose episodes each draw one row of `rates`, with equal chances.
+
+    Its phases are the members, and never change. Their rates are observed in the last columns, so
+    families with the same queues and server share one observation space.
+
+    Args:
+        rates: The rates of each of 1 to 512 members, by queue.
+        hidden: Whether policies are kept from seeing the rates, as in domain randomisation.
+        **fields: Other fields of `QueueModel`, which all members share.
+
+    Raises:
+        InputError: A member, named by its number from 0, has bad rates or repeats another's.
+
+    Example:
+        >>> model = family([(1, 9), (4, 0.5)], gamma=0.9)
+        >>> model.members[1].rates
+        (4.0, 0.5)
+    """
+    if "phases" in fields:
+        raise InputError("a family's members are its phases, so it takes no others")
+    expected = "one list of rates a member, such as [[1, 9], [2, 3]]"
+    members = as_list("rates", rates, expected)
+    if not 1 <= len(members) <= MAX_PHASES:
+        raise InputError(f"a family needs 1 to {MAX_PHASES} members; got {len(members)}")
+    for number, member in enumerate(members):
+        try:
+            members[number] = QueueModel(member).rates
+        except InputError as error:
+            raise InputError(f"member {number} of the family: {error}") from None
+        if len(members[number]) != len(members[0]):
+            raise InputError(
+                f"member {number} of the family has {len(members[number])} rates, and member 0 "
+                f"has {len(members[0])}"
+            )
+    hidden = flag("hidden", hidden)
+    even = [1 / len(members)] * len(members)
+    phases = Phases(members, None, hidden, even, show_rates=not hidden)
+    return QueueModel([1] * len(members[0]), phases=phases, **fields)
+
+
+def as_table(model: QueueModel) -> dict[str, Any]:
+    """Return the model's arguments as plain data, in which a family's transitions are None."""
+    table = model.__getstate__()
+    if model.phases is not None:
+        arguments = {each.name: getattr(model.phases, each.name) for each in fields(Phases)}
+        table["phases"] = arguments | model.phases.__getstate__()
+    return table
+
+
 def checked_model(model: object) -> QueueModel:
     """Return the argument if it is a `QueueModel`, and otherwise raise a `TypeError`."""
     if not isinstance(model, QueueModel):
@@ -224,69 +234,3 @@ def _times(name: str, values: Any, n_queues: int, least: int) -> tuple[int, ...]
     if is_number(plain(values)):
         values = [values] * n_queues
     return _whole_numbers(name, values, least, MAX_TIME)
-
-
-def _table_by_phase(name: str, table: Any) -> tuple[tuple[float, ...], ...]:
-    """Return rows of equal length, with no negative number."""
-    expected = "one list of numbers a phase"
-    rows = [as_list(name, row, expected) for row in as_list(name, table, expected)]
-    if not 1 <= len(rows) <= MAX_PHASES:
-        raise InputError(f"{name} needs 1 to {MAX_PHASES} rows, one a phase; got {len(rows)}")
-    for phase, row in enumerate(rows):
-        if len(row) != len(rows[0]):
-            raise InputError(
-                f"row {phase} of {name} has {len(row)} numbers, and row 0 has {len(rows[0])}"
-            )
-        for value in row:
-            # Asking for the type first is several times as fast on a large table.
-            numeric = type(value) is float or is_number(value)
-            if not (numeric and 0 <= value <= MAX_COUNT):
-                raise wrong_value(f"row {phase} of {name} must be numbers from 0", value)
-    return tuple(tuple(map(float, row)) for row in rows)
-
-
-def _initial_chances(initial: Any, n_phases: int) -> tuple[float, ...]:
-    chances = as_list("initial", initial, "one chance a phase")
-    if len(chances) != n_phases:
-        raise InputError(f"initial needs {n_phases} chances, one a phase; got {len(chances)}")
-    for chance in chances:
-        if not (is_number(chance) and 0 <= chance <= 1):
-            raise wrong_value("initial must be chances from 0 to 1", chance)
-    if abs(sum(chances) - 1) > _ROW_ROUNDING:
-        raise InputError(f"initial must sum to 1; got {sum(chances):.9g}")
-    return tuple(map(float, chances))
-
-
-def _checked_phases(phases: Any, rates: tuple[float, ...]) -> Phases:
-    """Return the phases, if they fit a model with these rates."""
-    if isinstance(phases, Mapping):
-        if set(phases) - {"hidden", "initial"} != {"factors", "transitions"}:
-            raise InputError(
-                "phases needs factors and transitions, and may have hidden and initial; got "
-                f"{list(phases)}"
-            )
-        phases = Phases(**phases)
-    if not isinstance(phases, Phases):
-        raise InputError(f"phases must be Phases(factors, transitions); got {phases!r}")
-    factors = np.array(phases.factors)
-    if factors.shape[1] != len(rates):
-        raise InputError(
-            f"each row of factors needs {len(rates)} values, one a queue; got {factors.shape[1]}"
-        )
-    if (factors * rates).max() > MAX_RATE:
-        raise InputError(f"factors must keep every rate within {MAX_RATE:.0e}")
-    if not factors[_phases_after_the_start(phases)].any():
-        raise InputError("nobody ever arrives: factors is 0 in every phase that follows the first")
-    return phases
-
-
-def _phases_after_the_start(phases: Phases) -> Flags:
-    """Return which phases can be reached from a first one, in one move or more."""
-    can_move = np.array(phases.transitions) > 0
-    first_phases = np.flatnonzero(phases.initial or [1])
-    reached: Flags = np.asarray(can_move[first_phases].any(axis=0))
-    while True:
-        one_move_on = reached | can_move[reached].any(axis=0)
-        if np.array_equal(one_move_on, reached):
-            return reached
-        reached = one_move_on

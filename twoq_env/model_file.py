@@ -11,7 +11,9 @@ from typing import Any
 
 from twoq_env.checks import wrong_value
 from twoq_env.errors import InputError
-from twoq_env.model import Phases, QueueModel
+from twoq_env.model import Phases, QueueModel, family
+
+MODEL_KEYS = (*(field.name for field in fields(QueueModel)), "hidden")
 
 _MAX_BYTES = 10**7  # the largest model, written out in full, is smaller
 
@@ -53,9 +55,18 @@ def as_keys(message: str, but: Collection[str] = ()) -> str:
 def model_from_table(table: Mapping[str, Any]) -> QueueModel:
     """Return the model that a table describes.
 
-    The keys are `QueueModel`'s fields. Phases without `transitions` go round in a cycle.
+    The keys are `QueueModel`'s fields. Phases without `transitions` go round in a cycle. If `rates`
+    is a list of lists, the keys are `family`'s.
     """
-    check_keys(table, (field.name for field in fields(QueueModel)))
+    check_keys(table, MODEL_KEYS)
+    rates = table.get("rates")
+    if isinstance(rates, list) and any(isinstance(each, list) for each in rates):
+        return family(**table)
+    if "hidden" in table:
+        raise InputError(
+            "hidden is for a family, whose rates are a list of lists; to hide phases, put it "
+            "under [phases]"
+        )
     table = dict(table)
     if isinstance(table.get("phases"), Mapping):
         table["phases"] = _with_transitions(table["phases"])

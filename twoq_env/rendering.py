@@ -36,7 +36,7 @@ def render(model: QueueModel, state: State, period: int, mode: str) -> str | NDA
     """Return one state as text, or as a picture of shape (height, width, 3)."""
     title = f"period {period}"
     if model.phases is not None:
-        title += f", phase {state.phase}"
+        title += f", {'member' if model.members else 'phase'} {state.phase}"
     if state.busy:
         setting_up = state.busy >= model.dynamics.services[state.position]
         title += f", {'setting up' if setting_up else 'serving'}: busy for {state.busy} more"

@@ -23,12 +23,17 @@ def service_intervals(model: QueueModel) -> Floats:
 
     The rule gives a queue a share of the server's time in proportion to √(h · λ · visit's length).
     """
+    visits = visit_lengths(model)
+    shares = np.sqrt(model.unit_costs * usual_rates(model) * visits)
+    return np.asarray(visits * shares.sum() / shares)
+
+
+def visit_lengths(model: QueueModel) -> Floats:
+    """Return roughly the periods that a visit to each queue takes."""
     dynamics = model.dynamics
     # A loaded server must stay longer at a queue for each set-up that it affords.
     spare_time = max(1 - dynamics.load, _LEAST_SPARE_TIME)
-    visit_lengths = dynamics.services + dynamics.setups / spare_time
-    shares = np.sqrt(model.unit_costs * usual_rates(model) * visit_lengths)
-    return np.asarray(visit_lengths * shares.sum() / shares)
+    return np.asarray(dynamics.services + dynamics.setups / spare_time)
 
 
 def usual_ages(model: QueueModel) -> tuple[Floats, Floats]:

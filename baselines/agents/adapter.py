@@ -103,7 +103,7 @@ class Adapter:
         if self._environment is not None and self._effects.has_own_masks:
             keywords["action_masks"] = self._environment.ask("masks", observations)
         elif self._uses_masks and queues is None:
-            state = self._view.read(observations)
+            state = self._view.read_without_phase(observations)
             dynamics = self._view.model.dynamics
             keywords["action_masks"] = dynamics.action_masks(state.position, state.busy)
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from baselines.agents.notes import BY_HAND
+from twoq_env.checks import MAX_RATE
 from twoq_env.errors import InputError
 from twoq_env.view import View
 
@@ -67,14 +68,24 @@ def are_counts(observations: Array) -> bool:
     return bool(np.all((observations >= 0) & (observations == np.floor(observations))))
 
 
+def begin_with_counts(observations: Array) -> bool:
+    """Return whether the columns that are counts in every model are so. Later ones may be rates."""
+    return are_counts(observations.reshape(len(observations), -1)[:, :2])
+
+
 def check_raw(seen: Array | None, view: View) -> None:
     """Refuse an agent whose last observations cannot be the view's own."""
     if seen is None:
         return
-    one_hots = [seen[:, columns] for columns in (view.position_columns, view.phase_columns)]
+    one_hots = [seen[:, view.position_columns], seen[:, view.phase_columns]]
+    whole = seen
+    rates_fit = True
+    if view.shows_rates:
+        rates_fit = bool((one_hots.pop() >= 0).all())
+        whole = seen[:, : view.phase_columns.start]
     are_one_hot = all((each.sum(axis=1) == 1).all() for each in one_hots if each.size)
     ages_fit = not view.blind or _could_be_ages(seen, view)
-    if not (are_counts(seen) and are_one_hot and ages_fit):
+    if not (are_counts(whole) and are_one_hot and ages_fit and rates_fit):
         raise InputError(
             f"this agent last saw values that cannot be {view.describe()}, so it was trained "
             f"under a wrapper that changes observations; {_WITH_ENVIRONMENT}"
@@ -112,9 +123,11 @@ def check_shapes(holder: Any, view: View) -> None:
 
 def check_columns(agent: Any, view: View) -> None:
     """Refuse an agent from `train` that saw other columns for the server or for the phase."""
-    server, phases = getattr(agent, "further_columns", view.extra_column_counts)
-    if [server, phases] != view.extra_column_counts:
-        observed = f"{server} numbers for the server and {phases} for the phase"
+    trained = list(getattr(agent, "further_columns", view.extra_column_counts))
+    if trained != view.extra_column_counts:
+        server, phases, *rates = trained
+        rest = f"{rates[0]} arrival rates" if rates else f"{phases} for the phase"
+        observed = f"{server} numbers for the server and {rest}"
         raise _other_model(observed, view.width, view)
 
 
@@ -125,7 +138,7 @@ def shows_ages(space: Any, seen: Array | None, view: View) -> bool | None:
         return True
     if (low == 0).all() and (high == _UNBOUNDED).all():
         return False
-    if seen is not None and are_counts(seen) and not _could_be_ages(seen, view):
+    if seen is not None and begin_with_counts(seen) and not _could_be_ages(seen, view):
         return False
     return None
 
@@ -135,6 +148,12 @@ def check_raw_space(space: Any, seen: Array | None, view: View) -> None:
     blind = shows_ages(space, seen, view)
     _check_blind(blind, view)
     check_raw(seen, view)
+    if hasattr(space, "high") and view.shows_phase:
+        saw_rates = bool((space.high[view.phase_columns] == MAX_RATE).all())
+        saw_one_hot = bool((space.high[view.phase_columns] == 1).all())
+        if saw_one_hot if view.shows_rates else saw_rates:
+            observed = "arrival rates" if saw_rates else "a one-hot phase"
+            raise _other_model(observed, view.width, view)
 
     low, high = _count_bounds(space, view)
     starts_like_counts = np.isin(low, (0, 1)).all()
@@ -187,10 +206,10 @@ def _could_be_ages(seen: Array, view: View) -> bool:
 
 
 def _could_be_another_models(space: Any, n_queues: int) -> bool:
-    """Return whether the space holds that many counts, followed by nothing or by a one-hot."""
+    """Return whether the space holds that many counts, followed by nothing, a one-hot or rates."""
     if not hasattr(space, "high") or len(space.shape) != 1 or space.shape[0] < n_queues:
         return False
-    return bool(space.shape[0] == n_queues or space.high[n_queues] == 1)
+    return bool(space.shape[0] == n_queues or space.high[n_queues] in (1, MAX_RATE))
 
 
 def _rescaled(space: Any) -> InputError:
@@ -216,6 +235,7 @@ def _other_model(observed: str, width: int, view: View) -> InputError:
     could_be_stacked = width > view.width and width % view.width == 0
     return InputError(
         f"this agent observes {observed}, but the model shows {view.describe()}; give a model with "
-        "the set-up times, service times and phases that it was trained on"
+        "the set-up times, service times and phases that it was trained on, or a family if it "
+        "was trained on one"
         + (", or give twoq evaluate its --frame-stack" if could_be_stacked else "")
     )

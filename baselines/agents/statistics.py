@@ -81,7 +81,9 @@ def check_normaliser(agent: Any, normaliser: Any) -> list[str]:
     count = round(normaliser.obs_rms.count)
     own_count = steps + len(unnormalised)  # each environment's first reset counts too
     # With these at hand, `saved_together` would have recognised the agent's own statistics.
-    failed_to_match = evidence.last_seen(agent) is not None and evidence.are_counts(unnormalised)
+    failed_to_match = evidence.last_seen(agent) is not None and evidence.begin_with_counts(
+        unnormalised
+    )
     if count == own_count and not failed_to_match:
         return []
     return [
@@ -109,8 +111,9 @@ def saved_together(agent: Any, normaliser: Any) -> bool:
     offsets = seen * np.sqrt(np.maximum(variance, 0) + normaliser.epsilon)
     raw = mean + offsets
     is_whole = np.abs(raw - raw.round()) <= _ROUNDING * (1 + np.abs(mean) + np.abs(offsets))
-    unclipped = np.abs(seen) < normaliser.clip_obs
-    was_scaled = not evidence.are_counts(seen)
+    is_counted = (latest == latest.round()).all(axis=0)  # a column of rates need not be
+    unclipped = (np.abs(seen) < normaliser.clip_obs) & is_counted
+    was_scaled = not evidence.begin_with_counts(seen)
     return bool(was_scaled and unclipped.any() and is_whole[unclipped].all())
 
 
@@ -125,7 +128,7 @@ def shows_scaling(agent: Any) -> bool | None:
         return False
     if seen is None:
         return None
-    return evidence.are_counts(unnormalised) and not evidence.are_counts(seen)
+    return evidence.begin_with_counts(unnormalised) and not evidence.begin_with_counts(seen)
 
 
 def needs_statistics(agent: Any) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from baselines.accuracy import Effort, TooLargeError, effort_for, horizon
+from baselines.accuracy import Effort, Evaluation, TooLargeError, effort_for, horizon, over_members
 from baselines.mdp.layout import Layout
 from baselines.mdp.limits import limits_for_optimum
 from baselines.mdp.policy_iteration import optimal_values, policy_iteration, tie_breaks
@@ -37,9 +37,12 @@ class OptimalPolicy(Rule):
     """
 
     def __init__(self, values: Values, effort: Effort) -> None:
-        model = values.layout.model
-        super().__init__(View(model).fully_observed.model)
+        self._adopt(values.layout.model, effort)
         self.values = values
+
+    def _adopt(self, model: QueueModel, effort: Effort) -> None:
+        super().__init__(View(model).fully_observed.model)
+        self._model = model
         self._ties = tie_breaks(model, effort)
         self._effort = Effort(
             effort.tolerance,
@@ -52,7 +55,7 @@ class OptimalPolicy(Rule):
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the problem and not its tables, so that the solver is free to change."""
-        return {"model": self.values.layout.model, "tolerance": self._effort.tolerance}
+        return {"model": self._model, "tolerance": self._effort.tolerance}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Solve again. Of the tables that earlier releases pickled, only the model is read."""
@@ -66,6 +69,11 @@ class OptimalPolicy(Rule):
 
     def __deepcopy__(self, memo: object) -> "OptimalPolicy":
         return self  # its answers never change, and a copy would solve again
+
+    @property
+    def limits(self) -> list[int]:
+        """By queue, the longest length on the grid that was solved first."""
+        return list(self.values.layout.limits)
 
     def q_values(self, states: ArrayLike) -> Floats:
         """The optimal Q-values of these observations, as `Solution.q_values` describes."""
@@ -89,7 +97,10 @@ class OptimalPolicy(Rule):
         counts = state.counts * is_free[:, None]
         state = state._replace(counts=counts, busy=0 * state.busy)
         q_values, _ = self.look_up(state)
-        return -(q_values + self._ties).reshape(shape)
+        return -(q_values + self._ties_at(state)).reshape(shape)
+
+    def _ties_at(self, state: State) -> Floats:
+        return self._ties
 
     def look_up(
         self, state: State, wanted: Flags | bool = False, widen: bool = True
@@ -194,15 +205,16 @@ class OptimalPolicy(Rule):
             seen = np.asarray(observations, dtype=np.float64)
         except ValueError as error:
             raise InputError(f"a state holds {self.view.describe()}: {error}") from None
-        models_view = View(self.values.layout.model)
+        models_view = View(self._model)
         if models_view.hides_phase and seen.shape[-1:] == (models_view.width,):
             raise InputError(
                 "the floor's policy must see the phase, which this model hides; use Belief(model), "
                 "or the same model with hidden=False"
             )
-        if not np.all(np.isfinite(seen) & (seen >= 0) & (seen == np.floor(seen))):
-            raise InputError("a state holds queue lengths: whole numbers, none negative")
         view = self.view
+        whole = seen[..., : view.phase_columns.start] if seen.ndim and view.shows_rates else seen
+        if not np.all(np.isfinite(whole) & (whole >= 0) & (whole == np.floor(whole))):
+            raise InputError("a state holds queue lengths: whole numbers, none negative")
         shape = view.read(seen).counts.shape
         seen = seen.reshape(-1, view.width)
         state = view.read(seen)
@@ -215,9 +227,49 @@ class OptimalPolicy(Rule):
         dynamics = self.view.model.dynamics
         after_lengths = slice(self.n_queues, None)
         shown = self.view.observe(state)
-        reads_back = np.array_equal(shown[:, after_lengths], seen[:, after_lengths])
+        reads_back = np.array_equal(
+            shown[:, after_lengths], seen[:, after_lengths].astype(np.float32)
+        )
         longest_job = (dynamics.setups + dynamics.services)[state.position]
         return reads_back and bool((state.busy < longest_job).all())
+
+
+class OptimalOnFamily(OptimalPolicy):
+    """Follows the optimal policy of whichever member is shown. It has no tables of its own.
+
+    Attributes:
+        members: Each member's solution.
+    """
+
+    def __init__(self, family: QueueModel, members: "list[Solution]", effort: Effort) -> None:
+        self._adopt(family, effort)
+        self.members = members
+        self._ties = np.array([member.policy._ties for member in members])
+
+    @property
+    def limits(self) -> list[int]:
+        """By queue, the longest length on any member's grid."""
+        return [
+            max(each) for each in zip(*(one.policy.limits for one in self.members), strict=True)
+        ]
+
+    def look_up(
+        self, state: State, wanted: Flags | bool = False, widen: bool = True
+    ) -> tuple[Floats, Flags]:
+        """As `OptimalPolicy.look_up`, member by member."""
+        q_values = np.empty(state.counts.shape)
+        solved = np.empty(len(q_values), dtype=np.bool_)
+        wanted = np.broadcast_to(wanted, q_values.shape)
+        order = np.argsort(state.phase, kind="stable")
+        phases, firsts = np.unique(state.phase[order], return_index=True)
+        for phase, rows in zip(phases, np.split(order, firsts[1:]), strict=False):
+            own = state.rows(rows)._replace(phase=np.zeros_like(rows))
+            policy = self.members[phase].policy
+            q_values[rows], solved[rows] = policy.look_up(own, wanted[rows], widen)
+        return q_values, solved
+
+    def _ties_at(self, state: State) -> Floats:
+        return np.asarray(self._ties[state.phase])
 
 
 @dataclass(frozen=True)
@@ -284,5 +336,9 @@ def solve(model: QueueModel, *, tolerance: float = 1e-6) -> Solution:
 @one_blas_thread()
 def solve_within(model: QueueModel, effort: Effort) -> Solution:
     """`solve`, with other limits on memory and time."""
+    if model.members:
+        members = [solve_within(member, effort) for member in model.members]
+        mean = over_members(model, [Evaluation(each.cost, each.error_bound) for each in members])
+        return Solution(mean.cost, mean.error_bound, OptimalOnFamily(model, members, effort))
     bounded, values = optimal_values(model, limits_for_optimum(model, effort), effort)
     return Solution(bounded.cost, bounded.error_bound, OptimalPolicy(values, effort))

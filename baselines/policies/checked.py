@@ -5,6 +5,7 @@ the rest of the batch. For exact scoring it also refuses a policy that remembers
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, Protocol
 
@@ -110,6 +111,19 @@ class CheckedPolicy:
         """Make the next question the first of new episodes. So is one of another batch size."""
         self._memory = None
         self._batch_size = 0
+
+    def on_member(self, phase: int) -> "CheckedPolicy":
+        """Return the policy on one member of its family, which is then a model without phases."""
+        view = replace(self.view, model=self.view.model.members[phase])
+        shown = self.view.phase_as_shown(phase)
+
+        def with_phase(observations: Observations) -> Decisions:
+            columns = np.broadcast_to(shown, (len(observations), len(shown)))
+            return self._ask_without_memory(np.hstack([observations, columns]))
+
+        member = CheckedPolicy(with_phase, view)
+        member._built_in = self._built_in
+        return member
 
     def at(self, observations: Observations) -> Decisions:
         """Return the decisions at these states, for exact scoring.

@@ -4,18 +4,20 @@ To add one, write its class and list it in `RULES`. Every command then ranks it.
 
 In the formulas x is a queue's length, h its holding cost and λ its arrival rate. A rule reads
 these from the system's dynamics, and never asks which fields the model was written with. So it
-acts alike however one system is written.
+acts alike however one system is written. In a family, λ is that of the member that is shown.
 """
 
-import numpy as np
-from scipy.special import pdtr
+from functools import cached_property
 
-from baselines.numerics import annuity
+import numpy as np
+
 from baselines.policies.rule import Rule
+from baselines.policies.whittle_prices import PriceTable
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel
 from twoq_env.scales import usual_rates
-from twoq_env.types import Floats, Ints
+from twoq_env.types import Floats
+from twoq_env.view import View
 
 # `SetupIndex`'s two constants, fitted to optimal policies. Saved rules carry a copy.
 FULL_ENOUGH = 0.6
@@ -27,11 +29,6 @@ REFILL_DIVISOR = 3
 TIE = 1e-12
 # A queue that is silent in this phase may not be in the next, so it keeps a share of its mean rate.
 _LEAST_RATE_SHARE = 0.1
-
-_MAX_STORED_PRICES = 1 << 23  # of all queues together: 64 MB
-_PRICE_TERMS = 1 << 20  # the most terms of Whittle's sum that are in memory at once
-_NEGLIGIBLE_EXPONENT = 40  # a discount or a chance of exp(−40) is below the rounding
-_POISSON_DEVIATIONS = 9  # a tail this many standard deviations out has about that chance
 
 
 class LongestQueue(Rule):
@@ -50,14 +47,14 @@ class LongestQueue(Rule):
 
     def priorities(self, lengths: Floats) -> Floats:
         """Each queue's length, of shape (..., queues)."""
-        return self.view.read(lengths).counts
+        return self.view.read_without_phase(lengths).counts
 
 
 class CAW(Rule):
     """The cost- and arrival-weighted index: serves the largest h · x² / λ.
 
     Here x is the queue's length, h its holding cost and λ its rate. With phases, λ is the rate's
-    long-run mean.
+    long-run mean, and in a family the shown member's own.
 
     Args:
         model: The system.
@@ -76,7 +73,11 @@ class CAW(Rule):
 
     def priorities(self, lengths: Floats) -> Floats:
         """Each queue's index, of shape (..., queues)."""
-        return np.asarray(self._weights * self.view.read(lengths).counts ** 2)
+        weights = self._weights
+        if self.view.shows_member:
+            rates = self.view.steady_rates(lengths)
+            weights = _earlier_queues_first(self.view.model.unit_costs / rates)
+        return np.asarray(weights * self.view.read_without_phase(lengths).counts ** 2)
 
 
 class Whittle(Rule):
@@ -86,7 +87,8 @@ class Whittle(Rule):
     indifferent: h · Σ γ^t · E max(x − arrivals in t periods, 0), summed over t from 0.
 
     Args:
-        model: A system with steady rates, in which a service takes one period and everyone.
+        model: A system with steady rates, or a family whose rates are shown. A service must take
+            one period and everyone.
 
     Raises:
         InputError: If the model is of another kind.
@@ -101,39 +103,23 @@ class Whittle(Rule):
                 "the Whittle index needs a model without a capacity, set-up times, service times "
                 "or phases that change the rates; use CAW, or SetupIndex for set-up times"
             )
-        # Prices by (queue, length), with NaN where none has been asked for yet.
-        self._known = np.full((model.n_queues, 0), np.nan)
 
     @staticmethod
     def applies(model: QueueModel) -> bool:
-        """Whether the rates are steady, and a service takes one period and everyone."""
+        """Whether the rates are steady and known, and a service takes one period and everyone."""
         dynamics = model.dynamics
-        steady = (dynamics.rates == dynamics.rates[0]).all()  # in every phase
+        steady = (dynamics.rates == dynamics.rates[0]).all() or View(model).shows_member
         return bool(steady and dynamics.rates.all() and dynamics.empties and dynamics.immediate)
 
     def priorities(self, lengths: Floats) -> Floats:
         """Each queue's price, of shape (..., queues)."""
-        counts = np.maximum(self.view.read(lengths).counts, 0).astype(np.int64)
-        self._make_room(int(counts.max(initial=0)))
-        # The last column is never filled, and stands for every length beyond the table.
-        beyond = self._known.shape[1] - 1
-        prices = self._known[np.arange(self.n_queues), np.minimum(counts, beyond)]
+        counts = np.maximum(self.view.read_without_phase(lengths).counts, 0).astype(np.int64)
+        prices = self._prices.at(self.view.steady_rates(lengths), counts)
+        return _earlier_queues_first(self.view.model.unit_costs * prices)
 
-        unknown = np.isnan(prices)
-        for queue in np.unique(unknown.nonzero()[-1]).tolist():
-            asked = unknown[..., queue]
-            new, places = np.unique(counts[..., queue][asked], return_inverse=True)
-            new_prices = _whittle_prices(self.view.model, queue, new)
-            prices[..., queue][asked] = new_prices[places]
-            self._known[queue, new[new < beyond]] = new_prices[new < beyond]
-        return _earlier_queues_first(prices)
-
-    def _make_room(self, longest: int) -> None:
-        """Widen the table to twice this length, so that it seldom has to grow."""
-        width = self._known.shape[1]
-        wanted = min(2 * longest + 2, _MAX_STORED_PRICES // self.n_queues)
-        if longest >= width - 1 and wanted > width:
-            self._known = np.pad(self._known, ((0, 0), (0, wanted - width)), constant_values=np.nan)
+    @cached_property
+    def _prices(self) -> PriceTable:
+        return PriceTable(self.view.model.gamma)
 
 
 class SetupIndex(Rule):
@@ -160,8 +146,8 @@ class SetupIndex(Rule):
         """The worth a period of each trip that pays, 0 for staying, and -1 for other trips."""
         dynamics = self.view.model.dynamics
         costs = self.view.model.unit_costs
-        state = self.view.read(lengths)
-        rates = np.broadcast_to(self._rates(state.phase), state.counts.shape)
+        state = self.view.read_without_phase(lengths)
+        rates = np.broadcast_to(self._rates(lengths), state.counts.shape)
 
         # These are by (..., queue).
         found = state.counts + rates * dynamics.setups
@@ -190,12 +176,12 @@ class SetupIndex(Rule):
         trips = np.where(pays, _earlier_queues_first(worth / trip), -1)
         return np.where(here == np.arange(self.n_queues), 0, trips)
 
-    def _rates(self, phase: Ints) -> Floats:
+    def _rates(self, observations: Floats) -> Floats:
         """The rates to plan with: those of the phase if it is seen, and otherwise the means."""
-        means = usual_rates(self.view.model)
-        if not self.view.shows_phase:
+        means = self.view.steady_rates(observations)
+        if self.view.shows_member or not self.view.shows_phase:
             return means
-        rates = self.view.model.dynamics.rates[phase]
+        rates = self.view.model.dynamics.rates[self.view.read(observations).phase]
         return np.asarray(np.maximum(rates, _LEAST_RATE_SHARE * means))
 
 
@@ -210,38 +196,3 @@ RULES: dict[str, type[Rule]] = {
 def _earlier_queues_first(priorities: Floats) -> Floats:
     """Shave a little off each later queue's priority, so that rounding cannot break a tie."""
     return np.asarray(priorities * (1 - TIE * np.arange(priorities.shape[-1])))
-
-
-def _whittle_prices(model: QueueModel, queue: int, lengths: Ints) -> Floats:
-    """The index h · Σ γ^t · E max(x − arrivals in t periods, 0), for each length x of a queue."""
-    rate = usual_rates(model)[queue]
-    gamma = model.gamma
-
-    # Before period `first` the arrivals are surely below x, and from `last` on they are surely
-    # above it, or the discount has faded. Only the periods between need the Poisson law.
-    spread = _POISSON_DEVIATIONS * np.sqrt(lengths) + _NEGLIGIBLE_EXPONENT
-    faded = _NEGLIGIBLE_EXPONENT / (1 - gamma)
-    first = np.clip((lengths - spread) / rate, 0, faded).astype(np.int64) + 1
-    last = np.clip((lengths + spread) / rate, 0, faded).astype(np.int64) + 1
-
-    # Σ γ^t · (x − λt) for t below `first`, with Σ t · γ^t summed by parts.
-    periods_waited = gamma * (annuity(gamma, first - 1) - (first - 1) * gamma ** (first - 1))
-    prices = lengths * annuity(gamma, first) - rate * periods_waited / (1 - gamma)
-
-    # For Poisson arrivals N with mean m, E max(x − N, 0) = x · P(N < x) − m · P(N < x − 1).
-    counts = last - first
-    parts = 1 + int(counts.sum()) // _PRICE_TERMS
-    for part in np.array_split(np.arange(len(lengths)), parts):
-        # One term for each length, numbered by `rows`, and each of its periods.
-        rows, offsets = (np.arange(counts[part].max(initial=0)) < counts[part, None]).nonzero()
-        x = lengths[part][rows]
-        periods = first[part][rows] + offsets
-        means = rate * periods
-        shortfall = x * _chance_below(x, means) - means * _chance_below(x - 1, means)
-        prices[part] += np.bincount(rows, gamma**periods * np.maximum(shortfall, 0), len(part))
-    return np.asarray(model.unit_costs[queue] * prices)
-
-
-def _chance_below(counts: Ints, means: Floats) -> Floats:
-    """The chance that a Poisson number with each mean is below each count."""
-    return np.where(counts > 0, pdtr(np.maximum(counts - 1, 0), means), 0)

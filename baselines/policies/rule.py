@@ -70,6 +70,6 @@ class Rule:
         actions = self.priorities(seen).argmax(axis=-1)
         if self.view.busy_column is not None:
             # The action mask allows a busy server only the queue that it is at.
-            server = self.view.read(seen)
+            server = self.view.read_without_phase(seen)
             actions = np.where(server.busy, server.position, actions)
         return actions, None

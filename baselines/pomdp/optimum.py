@@ -142,7 +142,7 @@ class _Refinement:
         fewest_intervals = round(_FEWEST_INTERVALS / self._effort.tolerance**0.5)
         self._work.admit(max(self._intervals, fewest_intervals), self._limits)
         floor = solve_within(model, self._effort)
-        self._limits = self._with_start(list(floor.policy.values.layout.limits))
+        self._limits = self._with_start(floor.policy.limits)
         last = None
         while True:
             self._work.admit(self._intervals, self._limits)

@@ -54,7 +54,11 @@ class Episodes:
 
     def choose(self) -> Ints:
         """The policy's action in each episode."""
-        decisions = self._checked.in_episode(self._environments.observe())
+        observations = self._environments.observe()
+        view = self._checked.view
+        if view.shows_rates and self._environments.model is not view.model:
+            observations[:, view.phase_columns] = view.phase_as_shown(self.state.phase)
+        decisions = self._checked.in_episode(observations)
         return as_actions(decisions, self._choices)
 
     def add_customers(self, episodes: Ints, queues: Ints, numbers: Floats) -> None:

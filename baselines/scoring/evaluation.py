@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from baselines.accuracy import Effort, Evaluation, cost_ceiling, effort_for
+from baselines.accuracy import Effort, Evaluation, cost_ceiling, effort_for, over_members
 from baselines.mdp.bound import BoundedCost, bounded_cost
 from baselines.mdp.chain import Chain
 from baselines.mdp.limits import limits_for_policy, on_growing_grids
@@ -63,9 +63,25 @@ def evaluate(
 @one_blas_thread()
 def evaluate_within(view: View, policy: Policy, effort: Effort) -> Evaluation:
     """`evaluate`, with other limits on memory and time."""
+    if view.model.members:
+        return over_members(view.model, evaluate_members(view, policy, effort))
     if isinstance(policy, Timetable):
         return timetable_cost(view.model, policy, effort)
+    return _evaluate(CheckedPolicy(policy, view), effort)
+
+
+@one_blas_thread()
+def evaluate_members(view: View, policy: Policy, effort: Effort) -> list[Evaluation]:
+    """The policy's exact cost on each member of a family."""
+    if isinstance(policy, Timetable):
+        return [timetable_cost(member, policy, effort) for member in view.model.members]
     checked = CheckedPolicy(policy, view)
+    phases = range(len(view.model.members))
+    return [_evaluate(checked.on_member(phase), effort) for phase in phases]
+
+
+def _evaluate(checked: CheckedPolicy, effort: Effort) -> Evaluation:
+    view = checked.view
     if view.blind:
         return blind_cost(checked, effort)
     limits = limits_for_policy(view.model, effort, checked)

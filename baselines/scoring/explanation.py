@@ -9,10 +9,12 @@ import numpy as np
 
 from baselines.accuracy import (
     Effort,
+    Evaluation,
     TooLargeError,
     cost_ceiling,
     effort_for,
     mean_start,
+    over_members,
     unavoidable_cost,
 )
 from baselines.agents.evidence import BlindAgentError
@@ -22,7 +24,7 @@ from baselines.mdp.chain import Chain
 from baselines.mdp.layout import Layout
 from baselines.mdp.limits import is_large_enough, on_growing_grids, usual_limits, with_room_for
 from baselines.mdp.linear_systems import RESIDUAL_ROUNDING, LinearSystems
-from baselines.mdp.optimum import OptimalPolicy, solve_within
+from baselines.mdp.optimum import OptimalOnFamily, OptimalPolicy, solve_within
 from baselines.mdp.policy_iteration import greedy_fixed_point
 from baselines.mdp.truncated import TruncatedMDP
 from baselines.mdp.values import Values
@@ -90,7 +92,7 @@ class Explanation:
 
 
 class _Rows(NamedTuple):
-    """Some rows of each array of an `Explanation`, in the order of its fields."""
+    """Some rows of an `Explanation`, in the order of its fields, with regrets for best actions."""
 
     states: Observations
     visits: Floats
@@ -98,7 +100,7 @@ class _Rows(NamedTuple):
     q_values: Floats
     losses: Floats
     actions: Ints
-    best_actions: Ints
+    regrets: Floats  # (n, queues), each action's optimal Q-value over the least
 
 
 class _Decisions(NamedTuple):
@@ -149,16 +151,28 @@ def explain(model: QueueModel, policy: Policy, *, tolerance: float = 1e-6) -> Ex
             "explain needs a policy that sees the queue lengths, and this one is blind; use "
             "evaluate(model, policy, blind=True) for its cost"
         ) from None
-    _first_limits(model, effort)  # refuses what is too large before the optimum is worked out
+    for member in model.members or [model]:
+        _first_limits(member, effort)  # refuses what is too large before the optimum is worked out
     return explain_within(checked, solve_within(model, effort).policy, effort)
 
 
 @one_blas_thread()
 def explain_within(checked: CheckedPolicy, optimum: OptimalPolicy, effort: Effort) -> Explanation:
     """`explain`, with the optimal policy at hand and other limits on memory and time."""
+    if isinstance(optimum, OptimalOnFamily):
+        result, rows = _rows_of_family(checked, optimum, effort)
+    else:
+        result, rows = _rows_of(checked, optimum, effort)
+    *columns, regrets = rows
+    return Explanation(result.cost, result.error_bound, *columns, regrets.argmin(axis=1))
+
+
+def _rows_of(
+    checked: CheckedPolicy, optimum: OptimalPolicy, effort: Effort
+) -> tuple[Evaluation, _Rows]:
     view = checked.view
     model = view.model
-    limits = np.maximum(_first_limits(model, effort), optimum.values.layout.limits).tolist()
+    limits = np.maximum(_first_limits(model, effort), optimum.limits).tolist()
     bounded, systems = _on_a_grid_for_the_rows(checked, _with_headroom(model, limits), effort)
     chain = systems.chain
     mdp = chain.mdp
@@ -172,8 +186,51 @@ def explain_within(checked: CheckedPolicy, optimum: OptimalPolicy, effort: Effor
         choices = decisions.visits[:, None] * decisions.chances
         busy = busy_states(checked, mdp, bounded.visits, values, decisions.state, choices)
         parts += [_busy_rows(view, each) for each in busy]
-    rows = _Rows(*(np.concatenate(column) for column in zip(*parts, strict=True)))
-    return Explanation(bounded.cost, bounded.error_bound, *rows)
+    return Evaluation(bounded.cost, bounded.error_bound), _joined(parts)
+
+
+def _rows_of_family(
+    checked: CheckedPolicy, optimum: OptimalOnFamily, effort: Effort
+) -> tuple[Evaluation, _Rows]:
+    """Each member's own rows, weighted by its chance. Hidden members' rows are merged."""
+    view = checked.view
+    costs = []
+    parts = []
+    for phase, chance in enumerate(view.model.dynamics.initial):
+        cost, rows = _rows_of(checked.on_member(phase), optimum.members[phase].policy, effort)
+        costs.append(cost)
+        shown = view.phase_as_shown(np.full(len(rows.states), phase))
+        states = np.hstack([rows.states, shown])
+        if chance > 0:
+            visits = chance * rows.visits
+            parts.append(rows._replace(states=states, visits=visits, losses=chance * rows.losses))
+    rows = _joined(parts)
+    return over_members(view.model, costs), _merged(rows) if view.hides_phase else rows
+
+
+def _joined(parts: list[_Rows]) -> _Rows:
+    return _Rows(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def _merged(rows: _Rows) -> _Rows:
+    """One row for each observation. States that look alike are merged, weighted by their visits."""
+    states, row_of = distinct_rows(rows.states.astype(np.int64))
+    visits = np.bincount(row_of, rows.visits).astype(np.float64)
+
+    def mean(values: Floats) -> Floats:
+        return np.asarray(np.bincount(row_of, rows.visits * values) / visits)
+
+    actions = np.empty(len(states), dtype=np.int64)
+    actions[row_of] = rows.actions  # the policy cannot tell them apart
+    return _Rows(
+        states=states.astype(np.float32),
+        visits=visits,
+        values=mean(rows.values),
+        q_values=np.column_stack([mean(column) for column in rows.q_values.T]),
+        losses=np.bincount(row_of, rows.losses).astype(np.float64),
+        actions=actions,
+        regrets=np.column_stack([mean(column) for column in rows.regrets.T]),
+    )
 
 
 def _first_limits(model: QueueModel, effort: Effort) -> list[int]:
@@ -348,7 +405,7 @@ def _as_observed(view: View, decisions: _Decisions, optimum: Values) -> _Rows:
         q_values=q_values,
         losses=visits * (chances * regrets).sum(axis=1),
         actions=chances.argmax(axis=1),
-        best_actions=regrets.argmin(axis=1),
+        regrets=regrets,
     )
 
 
@@ -362,5 +419,5 @@ def _busy_rows(view: View, busy: BusyStates) -> _Rows:
         q_values=busy.values[:, None].repeat(view.model.n_queues, axis=1),
         losses=np.zeros_like(busy.visits),
         actions=actions,
-        best_actions=actions,
+        regrets=1 - as_probabilities(actions, view.model.n_queues),  # so that staying is the best
     )

@@ -32,14 +32,14 @@ class Loss:
     """One state in which a policy does not act optimally.
 
     Attributes:
-        state: The observation.
+        state: The observation. Only a rate can be other than a whole number.
         action: The queue that the policy serves there.
         best: The queue that the optimal policy serves there.
         visits: The discounted number of periods that the policy spends there.
         loss: The part of the policy's excess cost that arises there, over all those visits.
     """
 
-    state: tuple[int, ...]
+    state: tuple[int | float, ...]
     action: int
     best: int
     visits: float
@@ -52,7 +52,7 @@ def costliest(why: Explanation) -> list[Loss]:
     dearest_first = losing[np.argsort(-why.losses[losing], kind="stable")]
     return [
         Loss(
-            state=tuple(why.states[row].astype(int).tolist()),
+            state=tuple(int(x) if x.is_integer() else x for x in why.states[row].tolist()),
             action=int(why.actions[row]),
             best=int(why.best_actions[row]),
             visits=float(why.visits[row]),

@@ -18,7 +18,8 @@ from baselines.policies.checked import Policy
 from baselines.policies.timetable import Timetable
 from baselines.scoring.episodes import Episodes
 from baselines.scoring.intervals import COCHRAN_FACTOR
-from twoq_env.model import MAX_RATE, Phases, QueueModel
+from twoq_env.checks import MAX_RATE
+from twoq_env.model import QueueModel
 from twoq_env.types import Flags, Floats
 from twoq_env.view import View
 
@@ -145,5 +146,5 @@ def _stressed(model: QueueModel, rare_phases: Flags, rare_queues: Flags) -> Queu
     rates = np.minimum(rates, MAX_RATE)
     if model.phases is None:
         return replace(model, rates=tuple(rates[0]))
-    phases = Phases(rates, transitions, model.phases.hidden, model.phases.initial)
+    phases = replace(model.phases, factors=rates.tolist(), transitions=transitions.tolist())
     return replace(model, rates=(1.0,) * model.n_queues, phases=phases)

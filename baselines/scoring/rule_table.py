@@ -4,12 +4,12 @@ People act on these tables. So within its stated range a table gives the optimal
 state, and `left_out` names all that is beyond.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations
 
 import numpy as np
 
-from baselines.mdp.optimum import OptimalPolicy
+from baselines.mdp.optimum import OptimalOnFamily, OptimalPolicy
 from baselines.policies.timetable import runs
 from twoq_env.dynamics import State
 from twoq_env.model import QueueModel
@@ -56,6 +56,12 @@ def switching_rules(policy: OptimalPolicy) -> list[SwitchingRule]:
 
     More than two queues have tables only if the server has a position.
     """
+    if isinstance(policy, OptimalOnFamily):
+        return [
+            replace(rule, phase=phase)
+            for phase in policy.view.sample_phases()
+            for rule in switching_rules(policy.members[phase].policy)
+        ]
     model = policy.view.model
     if model.dynamics.timed:
         pairs = list(permutations(range(model.n_queues), 2))
@@ -87,7 +93,9 @@ def left_out(model: QueueModel, rules: list[SwitchingRule]) -> list[str]:
         ]
     phases = sorted({rule.phase for rule in rules if rule.phase is not None})
     if 0 < len(phases) < model.dynamics.n_phases:
-        kinds.append(f"all phases but {listed(map(str, phases))}")
+        kinds.append(
+            f"all {'members' if model.members else 'phases'} but {listed(map(str, phases))}"
+        )
     return kinds
 
 

@@ -16,13 +16,13 @@ from functools import cached_property, lru_cache
 from baselines.accuracy import FULL_EFFORT, Effort, TooLargeError
 from baselines.mdp.belief import Belief
 from baselines.mdp.limits import MAX_GAMMA
-from baselines.mdp.optimum import Solution, solve_within
+from baselines.mdp.optimum import OptimalOnFamily, Solution, solve_within
 from baselines.policies.checked import CheckedPolicy, NeedsSimulationError, Policy
 from baselines.policies.heuristics import RULES
 from baselines.policies.hidden_memory import count_use
 from baselines.policies.timetable import Timetable, round_robin
 from baselines.pomdp.optimum import solve_pomdp
-from baselines.scoring.evaluation import evaluate_within
+from baselines.scoring.evaluation import evaluate_members, evaluate_within
 from baselines.scoring.explanation import Explanation, explain_within
 from baselines.scoring.losses import Loss, costliest
 from baselines.scoring.reference import FLOOR, OPTIMAL, Reference
@@ -202,6 +202,20 @@ class Scorer:
             return explain_within(CheckedPolicy(policy, self.view), self._mdp.policy, effort)
         except (TooLargeError, NeedsSimulationError):
             return None
+
+    def member_gaps(self, policy: Policy) -> list[float]:
+        """The gap on each member of a family, to that member's own optimum.
+
+        There are none for any other model, or without the optima and an exact score.
+        """
+        optimum = self._mdp and self._mdp.policy
+        if not isinstance(optimum, OptimalOnFamily):
+            return []
+        try:
+            costs = evaluate_members(self.view, policy, self._effort)
+        except (TooLargeError, NeedsSimulationError):
+            return []
+        return [own.cost / best.cost - 1 for own, best in zip(costs, optimum.members, strict=True)]
 
     def losses(self, policy: Policy) -> list[Loss]:
         """The few states that cost the policy most, where they can be found."""

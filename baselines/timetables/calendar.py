@@ -6,7 +6,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from twoq_env.model import MAX_PHASES, QueueModel
+from twoq_env.model import QueueModel
+from twoq_env.phases import MAX_PHASES
 from twoq_env.types import Floats, Ints
 
 # Random phases are followed for this long at most, and until their means are this near to settled.

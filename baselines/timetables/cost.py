@@ -33,6 +33,9 @@ def timetable_cost(
     model: QueueModel, timetable: Timetable, effort: Effort = FULL_EFFORT
 ) -> Evaluation:
     """The timetable's expected discounted cost from the model's start, with an error bound."""
+    if model.members:
+        by_member = [timetable_cost(member, timetable, effort) for member in model.members]
+        return accuracy.over_members(model, by_member)
     lead_in, cycle = timetable.by_period(model, faded_after(model))
     if model.dynamics.empties:
         cost = _cost_from_waits(model, lead_in, cycle)

@@ -8,7 +8,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -77,7 +77,9 @@ def best_timetable(model: QueueModel) -> BestTimetable:
         >>> best.cycle, best.proven
         ((1, 1, 1, 0), True)
     """
-    lower_bound = _long_run_bound(checked_model(model))
+    if checked_model(model).members and model.dynamics.empties:
+        return best_timetable(_at_mean_rates(model))
+    lower_bound = _long_run_bound(model)
     if cyclic.has_closed_form(model) and model.start is None:
         papers = cyclic.cyclic_timetable(model, cyclic.k_star(model))
         return BestTimetable(papers, True, lower_bound)
@@ -90,16 +92,25 @@ def best_timetable(model: QueueModel) -> BestTimetable:
     finalists = improved(_seeds(model, on_ages), screen, model.n_queues)
     if on_ages is not None and model.phases is not None:
         finalists.append(on_ages.timetable)  # the screen may have left out the phases
+    if model.members:  # at the mean rates, a cycle may suit the capacity that starves a member
+        finalists.append(cheapest_rotation(model, round_robin(model)))
     return BestTimetable(_cheapest(model, finalists or [round_robin(model)]), False, lower_bound)
 
 
 def cheapest_rotation(model: QueueModel, timetable: Timetable) -> Timetable:
     """The timetable's cycle, begun at the service that suits the model's start best."""
+    if model.members and model.dynamics.empties:
+        model = _at_mean_rates(model)
     screen = ApproximateCosts(model, _SEARCH_WORK)
     try:
         return min(map(Timetable, rotations(timetable.cycle)), key=screen.cost)
     except OutOfWorkError:
         return Timetable(timetable.cycle)
+
+
+def _at_mean_rates(family: QueueModel) -> QueueModel:
+    """Without a capacity a timetable's cost is linear in the rates, and so the same here."""
+    return replace(family, rates=family.dynamics.mean_rates.tolist(), phases=None)
 
 
 def _long_run_bound(model: QueueModel) -> float:

@@ -2,17 +2,22 @@
 
 The shared network is a special case of a dense one, and its features are affine. So the ordinary
 agent computes the same function, on raw observations. Its values are in raw rewards.
+
+An agent that observes rates keeps `RateScaling`, and so needs this package. In a family, its values
+stay in the rewards of `EqualisedMembers`.
 """
 
 from collections.abc import Iterable, Sequence
 from pkgutil import resolve_name
 from typing import Any
 
+import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv
 
+from training.agents.features import extractor_options, input_scaling
 from training.agents.learning import Trained
 from training.agents.network import Layer
 from training.agents.wrappers import ScaledRewards
@@ -20,7 +25,7 @@ from twoq_env.view import View
 
 
 def as_ordinary_agent(trained: Trained, view: View, venv: VecEnv) -> BaseAlgorithm:
-    """Return the same algorithm and policy, with no class of ours in it."""
+    """Return the same algorithm and policy, with no policy class of ours in it."""
     agent: BaseAlgorithm = resolve_name(trained.recipe.algorithm.export)(trained, view, venv)
     agent.set_logger(Logger(None, []))  # the default leaves a folder behind at each `learn`
     # This only resets the environment. A zip keeps those observations, which show they were raw.
@@ -87,14 +92,14 @@ def _dense(hidden: list[Layer]) -> dict[str, Any]:
 def _untrained(
     trained: Trained, view: View, venv: VecEnv, policy: str, policy_options: dict[str, Any]
 ) -> Any:
-    centres, scales = view.scaling()
+    centres, scales = input_scaling(view)
     return resolve_name(trained.recipe.algorithm.library_class)(
         policy,
         venv,
         gamma=view.model.gamma,
         # Adam moves each weight by about its rate, and raw observations multiply the effect.
-        learning_rate=trained.recipe.tuning.later_step / float((centres + scales).sum()),
-        policy_kwargs=policy_options,
+        learning_rate=trained.recipe.tuning.later_step / float((np.abs(centres) + scales).sum()),
+        policy_kwargs=policy_options | extractor_options(view),
         device="cpu",
         **trained.recipe.later_options,
     )

@@ -1,8 +1,8 @@
 """Puts a recipe into the places that Stable-Baselines3 offers for it, and lets the library learn.
 
-From the inside out, the environment is wrapped in `StaggeredEpisodes`, `ArrivalControlVariate`
-where the rates are known, and `ScaledRewards`. The network is a policy class, and schedules are a
-callback. The library's `learn`, `collect_rollouts` and `train` do the rest.
+From the inside out, the environment is wrapped in `StaggeredEpisodes`, `EqualisedMembers` in a
+family, `ArrivalControlVariate` where the rates are known, and `ScaledRewards`. The network is a
+policy class, and schedules are a callback. The library's `learn` and `train` do the rest.
 """
 
 from collections.abc import Sequence
@@ -18,9 +18,15 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv
 
 from training.agents.callbacks import TrainingRun
+from training.agents.features import extractor_options
 from training.agents.recipes import Recipe
 from training.agents.vec_env import QueueVecEnv
-from training.agents.wrappers import ArrivalControlVariate, ScaledRewards, StaggeredEpisodes
+from training.agents.wrappers import (
+    ArrivalControlVariate,
+    EqualisedMembers,
+    ScaledRewards,
+    StaggeredEpisodes,
+)
 from twoq_env.view import View
 
 
@@ -57,10 +63,11 @@ def learn(
     environments.action_space.seed(seed)  # DQN's random actions
 
     episodes = StaggeredEpisodes(environments, recipe.episode_periods.first, recipe.rollout)
+    equalised = EqualisedMembers(episodes, view) if view.shows_member else episodes
     sees_known_rates = arrivals is None and not view.hides_phase and not view.blind
     can_correct = sees_known_rates and not recipe.memory_units  # its critic must need no memory
-    control_variate = ArrivalControlVariate(episodes, view) if can_correct else None
-    rewards = ScaledRewards(control_variate or episodes, view.model, recipe.tuning)
+    control_variate = ArrivalControlVariate(equalised, view) if can_correct else None
+    rewards = ScaledRewards(control_variate or equalised, view.model, recipe.tuning)
 
     algorithm = _algorithm(view, recipe, rewards)
     algorithm.set_logger(logger)
@@ -95,6 +102,7 @@ def _algorithm(view: View, recipe: Recipe, venv: VecEnv) -> Any:
             "recipe": recipe,
             "optimizer_class": torch.optim.Adam,
             "optimizer_kwargs": adam_options,
+            **extractor_options(view),
         },
         device="cpu",
         **options,

@@ -7,7 +7,7 @@ or Q-value, so that the choice there gets no gradient.
 from typing import Any
 
 from stable_baselines3.common.policies import ActorCriticPolicy
-from stable_baselines3.common.torch_layers import FlattenExtractor
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.type_aliases import PyTorchObs
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import Tensor, nn
@@ -47,7 +47,7 @@ class SharedActorCriticPolicy(ActorCriticPolicy):
 
     def evaluate_actions(self, obs: PyTorchObs, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the values, the actions' log-probabilities, and the entropy with the barrier."""
-        return self.networks.evaluate(obs, actions)
+        return self.networks.evaluate(self.features_extractor(obs), actions)
 
     def balance_gradients(self) -> None:
         """Give the actor's gradient and the critic's the length 1, each on its own.
@@ -64,7 +64,7 @@ class SharedActorCriticPolicy(ActorCriticPolicy):
 
     def state_values(self, observations: Tensor) -> Tensor:
         """Return the critic's value of each observation, in scaled rewards."""
-        return self.networks.forward_critic(observations)[:, 0]
+        return self.networks.forward_critic(self.features_extractor(observations))[:, 0]
 
 
 class ActorAndCritic(nn.Module):
@@ -128,7 +128,8 @@ class SharedDQNPolicy(DQNPolicy):
 
     def make_q_net(self) -> QNetwork:
         """Return a new network. DQN makes two, one of which is its target network."""
-        return DuelingQNetwork(self.view, self.recipe, self.action_space)
+        extractor = self.make_features_extractor()
+        return DuelingQNetwork(self.view, self.recipe, self.action_space, extractor)
 
     def state_values(self, observations: Tensor) -> Tensor:
         """Return the largest Q-value of each observation, in scaled rewards."""
@@ -139,9 +140,10 @@ class SharedDQNPolicy(DQNPolicy):
 class DuelingQNetwork(QNetwork):
     """Each queue gives the advantage of serving it, and its share of the state's value."""
 
-    def __init__(self, view: View, recipe: Recipe, action_space: Any) -> None:
-        space = view.space
-        super().__init__(space, action_space, FlattenExtractor(space), view.width, net_arch=[])
+    def __init__(
+        self, view: View, recipe: Recipe, action_space: Any, extractor: BaseFeaturesExtractor
+    ) -> None:
+        super().__init__(view.space, action_space, extractor, view.width, net_arch=[])
         del self.q_net  # the library's dense layers
         self.view = view
         gains = recipe.tuning.gains
@@ -150,7 +152,8 @@ class DuelingQNetwork(QNetwork):
     def forward(self, obs: PyTorchObs) -> Tensor:
         """Return Q-values of shape (samples, queues)."""
         assert isinstance(obs, Tensor)
-        advantages, value_shares = self.shared.forward(obs)  # each (queues, samples)
+        inputs = self.features_extractor(obs)
+        advantages, value_shares = self.shared.forward(inputs)  # each (queues, samples)
         values: Tensor = value_shares.sum(dim=0)
         return (_zero_where_busy(advantages, obs, self.view) + values).T
 

@@ -15,7 +15,7 @@ from sb3_contrib.common.recurrent.type_aliases import RNNStates
 from stable_baselines3.common.distributions import Distribution
 from torch import Tensor, nn
 
-from training.agents.features import feature_map, with_memory
+from training.agents.features import feature_map, input_scaling, with_memory
 from training.agents.network import Layer
 from training.agents.policies import ActorAndCritic
 from training.agents.recipes import Recipe
@@ -64,7 +64,7 @@ class SharedRecurrentPolicy(RecurrentActorCriticPolicy):
         deterministic: bool = False,
     ) -> tuple[Tensor, Tensor, Tensor, RNNStates]:
         """Return actions, values, the actions' log-probabilities and the next states."""
-        inputs, state = self.memory(obs, lstm_states.pi, episode_starts)
+        inputs, state = self.memory(self.features_extractor(obs), lstm_states.pi, episode_starts)
         logits, values = self.networks(inputs)
         distribution = self.action_dist.proba_distribution(logits)
         actions = distribution.get_actions(deterministic)
@@ -74,21 +74,21 @@ class SharedRecurrentPolicy(RecurrentActorCriticPolicy):
         self, obs: Tensor, actions: Tensor, lstm_states: RNNStates, episode_starts: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return the values, the actions' log-probabilities, and the entropy with the barrier."""
-        inputs, _ = self.memory(obs, lstm_states.pi, episode_starts)
+        inputs, _ = self.memory(self.features_extractor(obs), lstm_states.pi, episode_starts)
         return self.networks.evaluate(inputs, actions)
 
     def get_distribution(  # type: ignore[override]
         self, obs: Tensor, lstm_states: LSTMState, episode_starts: Tensor
     ) -> tuple[Distribution, LSTMState]:
         """Return the distribution of the actions, and the next state."""
-        inputs, state = self.memory(obs, lstm_states, episode_starts)
+        inputs, state = self.memory(self.features_extractor(obs), lstm_states, episode_starts)
         return self.action_dist.proba_distribution(self.networks.forward_actor(inputs)), state
 
     def predict_values(  # type: ignore[override]
         self, obs: Tensor, lstm_states: LSTMState, episode_starts: Tensor
     ) -> Tensor:
         """Return values of shape (samples, 1)."""
-        inputs, _ = self.memory(obs, lstm_states, episode_starts)
+        inputs, _ = self.memory(self.features_extractor(obs), lstm_states, episode_starts)
         return self.networks.forward_critic(inputs)
 
 
@@ -103,7 +103,7 @@ class SharedMemory(nn.Module):
         super().__init__()
         self.units = recipe.memory_units
         self.n_queues = view.model.n_queues
-        centres, scales = view.scaling()
+        centres, scales = input_scaling(view)
         arrays = {"features": feature_map(view), "centres": centres, "scales": scales}
         for name, array in arrays.items():
             self.register_buffer(name, torch.tensor(array, dtype=torch.float32))

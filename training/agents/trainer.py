@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from training.agents.recipes import recipe_for
+from training.agents.recipes import Recipe, recipe_for
 from training.extras import require
 from twoq_env.checks import whole_number
 from twoq_env.errors import InputError
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from stable_baselines3.common.logger import Logger
     from stable_baselines3.common.vec_env import VecEnv
 
+_CURVE_POINTS = 10
 _ENVS_AFTERWARDS = 16  # in the VecEnv that the returned agent holds
 
 
@@ -86,7 +87,7 @@ def train(
     steps: int | None = None,
     blind: bool = False,
     arrivals: ArrayLike | None = None,
-    curve_points: int = 10,
+    curve_points: int = _CURVE_POINTS,
     tensorboard: str | Path | None = None,
     progress: Progress | None = None,
 ) -> "BaseAlgorithm":
@@ -110,8 +111,9 @@ def train(
 
     Returns:
         An ordinary Stable-Baselines3 agent, which takes raw observations and loads without this
-        project. Its `learning_curve` lists dicts of "steps", "gap" and "gap_interval". The
-        interval is None where the gap is exact.
+        project. Only one that observes rates, as in a family, needs this package to load. Its
+        `learning_curve` lists dicts of "steps", "gap" and "gap_interval". The interval is None
+        where the gap is exact.
 
     Raises:
         InputError: If an argument cannot be used.
@@ -123,10 +125,25 @@ def train(
         True
     """
     recipe = recipe_for(model, algo, steps)
+    view = View(model, blind)
+    return train_by_recipe(view, recipe, seed, view, arrivals, curve_points, tensorboard, progress)
+
+
+def train_by_recipe(
+    view: View,
+    recipe: Recipe,
+    seed: int,
+    scored_on: View,
+    arrivals: ArrayLike | None = None,
+    curve_points: int = _CURVE_POINTS,
+    tensorboard: str | Path | None = None,
+    progress: Progress | None = None,
+) -> "BaseAlgorithm":
+    """Do what `train` does, with the learning curve of a model that may be another."""
     recipe.algorithm.require()
     seed = checked_seed(seed)
     curve_points = whole_number("curve_points", curve_points, least=0)
-    venv = make_vec_env(model, _ENVS_AFTERWARDS, seed, blind=blind, arrivals=arrivals)
+    venv = make_vec_env(view.model, _ENVS_AFTERWARDS, seed, blind=view.blind, arrivals=arrivals)
     if tensorboard is not None:
         require("tensorboard")
     from training.agents.callbacks import LearningCurve, ProgressReports
@@ -134,14 +151,13 @@ def train(
     from training.agents.isolation import isolated
     from training.agents.learning import learn
 
-    view = View(model, blind)
-    curve = LearningCurve(view, recipe.steps, curve_points)
+    curve = LearningCurve(scored_on, recipe.steps, curve_points)
     callbacks = [curve] if progress is None else [curve, ProgressReports(progress, recipe.steps)]
-    with isolated(seed), closing(_open_logger(tensorboard, algo)) as logger:
+    with isolated(seed), closing(_open_logger(tensorboard, recipe.algo)) as logger:
         trained = learn(view, recipe, seed, arrivals, logger, callbacks)
         agent = as_ordinary_agent(trained, view, venv)
 
-    curve.warn_if_poor(algo)
+    curve.warn_if_poor(recipe.algo)
 
     # Given to the constructor, a seed would also reseed the generators of the caller's GPUs.
     agent.seed = seed

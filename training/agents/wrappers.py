@@ -46,6 +46,36 @@ class StaggeredEpisodes(VecEnvWrapper):
         return self.venv.step_wait()
 
 
+class EqualisedMembers(VecEnvWrapper):
+    """Shifts and scales each member's rewards to a common size.
+
+    Members differ far more in their costs than actions do, and the busiest would drown out the
+    rest. An episode keeps its member, so no member's best policy changes.
+    """
+
+    def __init__(self, venv: VecEnv, view: View) -> None:
+        super().__init__(venv)
+        self._view = view
+        members = view.model.members
+        self._usual_costs = np.array([_usual_cost(member) for member in members])
+        spreads = np.array([_typical_value_spread(member) for member in members])
+        self._weights = _typical_value_spread(view.model) / spreads
+
+    def reset(self) -> VecEnvObs:
+        """Begin an episode in every environment."""
+        observations = np.asarray(self.venv.reset())
+        self._members = self._view.read(observations).phase
+        return observations
+
+    def step_wait(self) -> VecEnvStepReturn:
+        """Run one period, and rescale its rewards."""
+        observations, rewards, dones, infos = self.venv.step_wait()
+        rewards = self._weights[self._members] * (rewards + self._usual_costs[self._members])
+        if dones.any():
+            self._members = self._view.read(np.asarray(observations)).phase
+        return observations, rewards, dones, infos
+
+
 class ArrivalControlVariate(VecEnvWrapper):
     """Takes the luck of each period's arrivals out of its reward.
 
@@ -146,6 +176,11 @@ class ScaledRewards(VecNormalize):
     def value_offset(self) -> float:
         """What centring takes out of every value, in raw rewards."""
         return self.centre * self._horizon
+
+
+def _usual_cost(model: QueueModel) -> float:
+    """Return roughly the cost of a period, if the queues are served by the square-root rule."""
+    return float(model.cost_rates @ service_intervals(model) / 2)
 
 
 def _typical_value_spread(model: QueueModel) -> float:

@@ -95,7 +95,8 @@ def _differ_in_recipe(runs: list[Run]) -> bool:
 def _has_older_recipe(run: Run) -> bool:
     if run.recipe is None or run.algo not in ALGORITHMS:
         return False
-    return not recipe_for(run.model, run.algo, run.budget).is_recorded_as(run.recipe)
+    todays = recipe_for(run.train_on or run.model, run.algo, run.budget)
+    return not todays.is_recorded_as(run.recipe)
 
 
 def _on_uncounted_steps(runs_by_algo: dict[str, list[Run]]) -> Iterator[str]:

@@ -88,7 +88,8 @@ class Plan:
             # New seeds keep the budget of the stored ones, though the default may have changed.
             steps = self.steps or _budget_of(own_runs) or self._shared_budget(setting, stored)
             for seed in sorted(set(self.seeds) - {run.seed for run in own_runs}):
-                self.missing.append((setting, Job(view, name, seed, steps, learner, reference)))
+                job = Job(view, name, seed, steps, learner, reference, setting.train_on)
+                self.missing.append((setting, job))
 
     def _refuse_changed(self, name: str, learner: Learner) -> None:
         change = (
@@ -122,7 +123,7 @@ class Plan:
         if not any(learner and learner.takes_budget for learner in self.algorithms.values()):
             return None
         ppo_first = sorted(stored, key=lambda run: run.algo != "ppo")
-        return _budget_of(ppo_first) or recipe_for(setting.model, "ppo").steps
+        return _budget_of(ppo_first) or recipe_for(setting.train_on or setting.model, "ppo").steps
 
 
 def _doubt(today: LearnerRecord, stored: list[LearnerRecord]) -> str | None:

@@ -73,6 +73,19 @@ class SettingResult:
         """The run that stands for each algorithm: its first finished seed, whatever the score."""
         return [self.runs_of(algo)[0] for algo in self.algos if self.runs_of(algo)]
 
+    @property
+    def member_gaps(self) -> dict[str, list[float]]:
+        """By algorithm, the median over its finished runs of the gap on each member of a family.
+
+        A gap is to the member's own optimum. Runs without an exact score are left out.
+        """
+        medians = {}
+        for algo in self.algos:
+            by_run = [run.member_gaps for run in self.runs_of(algo) if run.member_gaps]
+            if by_run:
+                medians[algo] = np.median(by_run, axis=0).tolist()
+        return medians
+
     def runs_of(self, algo: str) -> list[Run]:
         """Return the algorithm's finished runs."""
         return [run for run in self.runs if run.algo == algo]

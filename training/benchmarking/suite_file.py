@@ -12,7 +12,8 @@ from training.benchmarking.suites import SUITES, Setting, Suite
 from twoq_env.checks import flag, whole_number
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel
-from twoq_env.model_file import as_keys, check_keys, model_from_table, read_toml
+from twoq_env.model_file import MODEL_KEYS, as_keys, check_keys, model_from_table, read_toml
+from twoq_env.view import View
 
 
 def find_suite(name: str | Path) -> Suite:
@@ -45,12 +46,28 @@ def find_suite(name: str | Path) -> Suite:
 
 
 def check_settings(suite: Suite) -> None:
-    """Refuse a suite unless each of its settings can have a folder of its own."""
+    """Refuse a suite unless each of its settings can have a folder of its own, and can be run."""
     names = [setting.name.casefold() for setting in suite.settings]
     if not names or len(set(names)) < len(names):
         raise InputError("a suite needs at least one setting, and each needs its own name")
     for setting in suite.settings:
         check_name("the setting", setting.name)
+        _check_observations(setting)
+
+
+def _check_observations(setting: Setting) -> None:
+    if setting.train_on is None:
+        return
+    if not isinstance(setting.train_on, QueueModel):
+        raise InputError(f"setting {setting.name!r}: train_on must be a QueueModel, or a family")
+    trained = View(setting.train_on, setting.blind)
+    scored = View(setting.model, setting.blind)
+    if (trained.width, trained.extra_column_counts) != (scored.width, scored.extra_column_counts):
+        raise InputError(
+            f"setting {setting.name!r}: the observations do not match, since train_on shows "
+            f"{trained.describe()}, and the model that is scored shows {scored.describe()}. A "
+            "family shows its rates unless it is hidden, and may have a single member"
+        )
 
 
 def _suite(table: Mapping[str, Any], default_name: str) -> Suite:
@@ -84,10 +101,23 @@ def _setting(table: dict[str, Any], number: int) -> Setting:
         for key in ("algos", "seeds", "steps"):
             if key in table:
                 raise InputError(f"{key} is for the whole suite; put it above the first setting")
-        check_keys(table, ["name", "blind", *(field.name for field in fields(QueueModel))])
+        check_keys(table, ["name", "blind", "train_on", *MODEL_KEYS])
         if not isinstance(name, str):
             raise InputError('it needs a name, such as name = "two-queues"')
-        model_keys = {key: value for key, value in table.items() if key not in ("name", "blind")}
-        return Setting(name, model_from_table(model_keys), flag("blind", table.get("blind", False)))
+        own = {key: value for key, value in table.items() if key in MODEL_KEYS}
+        model = model_from_table(own)
+        train_on = _training_model(table["train_on"], own) if "train_on" in table else None
+        return Setting(name, model, flag("blind", table.get("blind", False)), train_on)
     except InputError as error:
         raise InputError(f"setting {name or number!r}: {error}") from None
+
+
+def _training_model(table: Any, scored: Mapping[str, Any]) -> QueueModel:
+    """Return the model under `train_on`. It shares the other fields of the model that is scored."""
+    if not isinstance(table, dict) or "rates" not in table:
+        raise InputError("train_on needs a table with rates, such as train_on = {rates = [1, 9]}")
+    shared = {key: value for key, value in scored.items() if key not in ("hidden", "phases")}
+    try:
+        return model_from_table(shared | table)
+    except InputError as error:
+        raise InputError(f"train_on: {error}") from None

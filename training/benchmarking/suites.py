@@ -8,7 +8,7 @@ import numpy as np
 from baselines.paper import PRINTED, paper_model
 from training.runs.storage import StoredModel
 from twoq_env.errors import InputError
-from twoq_env.model import Phases, QueueModel
+from twoq_env.model import Phases, QueueModel, family
 
 
 @dataclass(frozen=True)
@@ -19,11 +19,14 @@ class Setting:
         name: Its name in the results, which also names a folder.
         model: The system, a `QueueModel`.
         blind: Whether agents observe ages in place of lengths.
+        train_on: The model that each learner and its budget get, if it is not `model`. It must
+            show the same columns. Curves and scores are always those of `model`.
     """
 
     name: str
     model: StoredModel
     blind: bool = False
+    train_on: StoredModel | None = None
 
 
 @dataclass(frozen=True)
@@ -96,12 +99,55 @@ _MEMORY = (
     Setting("very-quiet", _mirrored(0.1, swaps=0.005, setup_times=3)),
 )
 
+_TRAINING_MEMBERS = 256
+_HALTON_BASES = (2, 3, 5)
+
+
+def _log_uniform(points: range, *ranges: tuple[float, float]) -> list[list[float]]:
+    """Return rates that are spread evenly over the logarithms of one range for each queue.
+
+    They are these points of Halton's sequence, to three digits. No generator could change them.
+    """
+
+    def digits_reversed(number: int, base: int) -> float:
+        rest, last = divmod(number, base)
+        return (last + digits_reversed(rest, base)) / base if number else 0.0
+
+    return [
+        [
+            float(f"{low * (high / low) ** digits_reversed(point, base):.3g}")
+            for base, (low, high) in zip(_HALTON_BASES, ranges, strict=False)
+        ]
+        for point in points
+    ]
+
+
+def _transfer_setting(
+    name: str, trained: list[tuple[float, float]], scored: list[list[float]], **fields: Any
+) -> Setting:
+    members = _log_uniform(range(1, _TRAINING_MEMBERS + 1), *trained)
+    return Setting(name, family(scored, **fields), train_on=family(members, **fields))
+
+
+_TWO = [(0.5, 10.0)] * 2
+_THREE = [(0.5, 4.0)] * 3
+# The members that are scored come from much later in the sequence than those that are trained on.
+_SLOW_AND_FAST = _log_uniform(range(1001, 1009), (0.2, 5), (10, 30))
+_EITHER_ORDER = [*_SLOW_AND_FAST[:4], *(rates[::-1] for rates in _SLOW_AND_FAST[4:])]
+_TRANSFER = (
+    _transfer_setting("interpolate", _TWO, _log_uniform(range(1001, 1017), *_TWO)),
+    _transfer_setting("extrapolate", _TWO, _EITHER_ORDER),
+    _transfer_setting("three-queues", _THREE, _log_uniform(range(1001, 1009), *_THREE)),
+    _transfer_setting("setups", _TWO, _log_uniform(range(1017, 1025), *_TWO), setup_times=2),
+)
+
 SUITES = {
     "paper": Suite("paper", _PAPER, ("ppo", "dqn", "a2c"), seeds=5),
     "blind": Suite("blind", _BLIND),
     "hard": Suite("hard", _HARD),
     "frontier": Suite("frontier", _FRONTIER, ("ppo", "dqn", "a2c"), steps=50_000),
     "memory": Suite("memory", _MEMORY, ("ppo", "ppo_lstm"), steps=1_200_000),
+    "transfer": Suite("transfer", _TRANSFER, ("ppo", "dqn", "a2c"), steps=2_000_000),
 }
 
 

@@ -51,6 +51,7 @@ def _print_tables(result: BenchmarkResult) -> None:
     # The details come first, so that the headline is still in view at the end.
     _print_unless_empty(
         setting_tables.gaps_by_setting(result),
+        setting_tables.worst_members(result),
         setting_tables.sample_efficiency(result),
     )
     _print_losses(result)

@@ -15,7 +15,7 @@ from training.runs.folders import claimed
 from training.runs.run import AGENT_FILE, RUN_FILE, load_run
 from training.runs.storage import write_atomically
 from twoq_env.errors import InputError
-from twoq_env.model import QueueModel
+from twoq_env.model import QueueModel, as_table
 from twoq_env.model_file import model_from_table
 
 _LOSSES_FILE = "losses.png"
@@ -46,7 +46,7 @@ def evaluate(
     """
     # Bad input is refused first, before any long work.
     archive, saved_model = _find_agent(path)
-    model = model_from_table({**asdict(saved_model or QueueModel()), **given})
+    model = _with_options(saved_model or QueueModel(), given)
     agent = open_agent(archive, model, blind, vec_normalize, frame_stack)
     if agent.statistics is not None:
         display.note(f"Applying the VecNormalize statistics in {agent.statistics}.")
@@ -78,6 +78,15 @@ def evaluate(
         )
     elif not json:
         _print_losses(agent, explanation)
+
+
+def _with_options(model: QueueModel, given: options.ModelTable) -> QueueModel:
+    """Return the model, changed by the options. For a family, --rates gives one new member."""
+    table = as_table(model) | given
+    if model.members and "rates" in given and "phases" not in given:
+        phases = table.pop("phases")
+        table |= {"rates": [given["rates"]], "hidden": phases["hidden"]}
+    return model_from_table(table)
 
 
 def _draw_losses(agent: OpenedAgent, explanation: Explanation, out: Path) -> None:

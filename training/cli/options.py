@@ -3,7 +3,6 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +10,7 @@ from typer import Option
 
 from training.cli import display
 from twoq_env.errors import InputError
+from twoq_env.model import as_table
 from twoq_env.model_file import as_keys, model_from_table, read_toml
 
 _LARGEST_WHOLE = 1e15  # a larger float, printed as an int, shows digits that nobody typed
@@ -29,7 +29,7 @@ ModelFile = Annotated[
     Option(
         "--model",
         metavar="FILE.toml",
-        help="A whole model, with phases if its rates vary. The other options override it.",
+        help="A whole model, which may have phases or be a family. The other options override it.",
         rich_help_panel="The model",
     ),
 ]
@@ -136,7 +136,7 @@ def _model_table(path: Path | None, fields: Mapping[str, Any]) -> ModelTable:
             f"{path} has no rates, so the default 1,9 is used; add a line such as "
             "rates = [1, 9] at its top, or give --rates"
         )
-    return asdict(model)  # with the defaults too, so that it replaces all of a run's model
+    return as_table(model)  # with the defaults too, so that it replaces all of a run's model
 
 
 def _read(field: str, value: Any) -> Any:

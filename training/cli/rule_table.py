@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.scoring.rule_table import SwitchingRule
+from training import wording
 from training.cli import display
 from twoq_env.model import QueueModel
 
@@ -31,7 +32,9 @@ def print_rules(model: QueueModel, rules: list[SwitchingRule], left_out: list[st
         return
 
     for phase, in_phase in groupby(rules, key=lambda rule: rule.phase):
-        heading = "The optimal rule" if phase is None else f"The optimal rule in phase {phase}"
+        heading = "The optimal rule"
+        if phase is not None:
+            heading += f" {'for' if model.members else 'in'} {wording.phase_name(model, phase)}"
         if model.dynamics.timed:
             _print_when_to_leave(heading, list(in_phase), model.n_queues)
         else:

@@ -10,6 +10,7 @@ from baselines.threads import one_blas_thread
 from training import wording
 from training.agents.algorithms import ALGORITHMS
 from training.cli import display
+from twoq_env.model import as_table
 from twoq_env.view import View
 
 _SLOW_GAMMA = 0.999  # an episode then has about 25,000 periods, which take some seconds
@@ -34,7 +35,7 @@ def scored_baselines(view: View) -> tuple[Scorer, list[Row]]:
 def as_json(scorer: Scorer, rows: list[Row]) -> dict[str, Any]:
     """The model and the ranking, as `--json` prints them."""
     return {
-        "model": asdict(scorer.model),
+        "model": as_table(scorer.model),
         "blind": scorer.view.blind,
         "overloaded": scorer.model.overloaded,
         "reference": scorer.reference.name,

@@ -34,7 +34,7 @@ def solve(
         "",
         *_timetable_advice(advice),
         *_starved_queues(view.model, advice),
-        *_phase_advice(advice),
+        *_phase_advice(view.model, advice),
         _live_view_advice(advice),
     )
     if scorer.optimum_by_state is not None:
@@ -71,11 +71,12 @@ def _starved_queues(model: QueueModel, advice: Advice) -> list[str]:
     return [wording.never_served("that timetable", starved)] if starved else []
 
 
-def _phase_advice(advice: Advice) -> list[str]:
+def _phase_advice(model: QueueModel, advice: Advice) -> list[str]:
     if not advice.phase_saving:
         return []
+    shown = "each member's rates" if model.members else "the phase"
     return [
-        "Following the phase, still without seeing the queues, would save about "
+        f"Following {shown}, still without seeing the queues, would save about "
         f"{wording.percent(advice.phase_saving, 0)} of the waiting under that timetable."
     ]
 

@@ -293,7 +293,7 @@ def learn_on_budget(
 ) -> tuple[Learned, dict[str, Any]]:
     """Call a learner with the job's budget. Return what it learned, and what it recorded."""
     assert job.steps is not None
-    budget = Budget(job.view, job.steps, job.seed, partial(job.score, quick=True))
+    budget = Budget(job.training_view, job.steps, job.seed, partial(job.score, quick=True))
     policy = budget._final_policy(learner)
     if not budget.used:  # it learned somewhere else, or not at all, so nothing was counted
         return Learned(policy), budget._settings

@@ -6,7 +6,7 @@ again as a base, because skrl recognises an environment by its direct bases alon
 
 import json
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import gymnasium
@@ -15,6 +15,7 @@ from gymnasium.vector import VectorEnv
 from numpy.typing import ArrayLike
 
 from twoq_env import QueueEnv, QueueVectorEnv
+from twoq_env.model import as_table
 from twoq_env.types import Observations
 from twoq_env.view import View
 
@@ -53,6 +54,6 @@ def spec_of(view: View, max_episode_steps: int | None, **keywords: Any) -> EnvSp
         env_id = "TwoQueueBlind-v0"
     else:
         env_id = "TwoQueue-v0" if view.model.n_queues == 2 else "MultiQueue-v0"
-    arguments = {"model": asdict(view.model), "blind": view.blind, "max_length": view.max_length}
+    arguments = {"model": as_table(view.model), "blind": view.blind, "max_length": view.max_length}
     as_stored = json.loads(json.dumps(arguments | keywords))
     return replace(gymnasium.spec(env_id), kwargs=as_stored, max_episode_steps=max_episode_steps)

@@ -84,8 +84,10 @@ class Learner:
 
     def _learn(self, function: LearnerFunction, job: Job) -> Learned:
         if not self.takes_budget:
-            policy = function(job.view.model, job.seed)
-            return Learned(policy, curve_left_on(policy, job), learner=self.record)
+            policy = function(job.training_view.model, job.seed)
+            # A curve from `train` is for the model that was learned on.
+            curve = curve_left_on(policy, job) if job.training_view == job.view else []
+            return Learned(policy, curve, learner=self.record)
         learned, recorded = learn_on_budget(function, job)
         settings = self.record.settings | _storable(recorded)
         return replace(learned, learner=replace(self.record, settings=settings))

@@ -39,6 +39,7 @@ _FEWEST_COLUMNS = 1.6
 _MOST_COLUMNS = 4
 # A longer line of a name is wider than a panel.
 _LETTERS_A_LINE = 26
+_LETTERS_A_SITUATION = 32
 # A blind policy's strip is long enough for a few of the usual cycles.
 _SERVICES_SHOWN = 24
 _STRIP_INCHES = (6.4, 0.4)
@@ -109,7 +110,8 @@ def _draw_map(
     # As a bitmap, the cells make a far smaller SVG and have no seams.
     axes.pcolormesh(decisions.xs, decisions.ys, cells, shading="nearest", rasterized=True)
     title = f"{_name(run)}\ngap {wording.percent(run.score.gap)}"
-    situation = wording.situation(decisions.position, decisions.phase)
+    situation = wording.situation(run.model, decisions.position, decisions.phase)
+    situation = fill(situation, _LETTERS_A_SITUATION)
     axes.set_title(f"{title}\n{situation}".strip(), size=10, color=title_colour, weight="bold")
     for axis, queue in zip((axes.xaxis, axes.yaxis), decisions.queues, strict=True):
         axis.set_label_text(f"length of queue {queue}")

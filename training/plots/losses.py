@@ -1,6 +1,7 @@
 """Where a policy goes, and where it loses."""
 
 from math import ceil
+from textwrap import fill
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from twoq_env.view import View
 _PANEL_INCHES = 3
 _COLOUR_BAR_INCHES = 1.5
 _TITLE_INCHES = 0.8
+_LETTERS_A_LINE = 32
 # The title needs the first of these widths, in panels, and a screen holds the second.
 _FEWEST_COLUMNS = 1.5
 _MOST_COLUMNS = 4
@@ -73,8 +75,8 @@ def losses_figure(view: View, name: str, why: Explanation) -> Figure:
         edges = (panel.x_edges, panel.y_edges)
         visits = above.pcolormesh(*edges, panel.visits, cmap="Blues", norm=visit_scale)
         losses = below.pcolormesh(*edges, panel.losses, cmap="Reds", norm=loss_scale)
-        _label(above, panel.situation)
-        _label(below, panel.situation)
+        _label(above, view, panel.situation)
+        _label(below, view, panel.situation)
     figure.colorbar(visits, ax=upper, label="periods spent there (discounted)", aspect=20 * rows)
     figure.colorbar(losses, ax=lower, label="extra cost from choices there", aspect=20 * rows)
     # The name may be a file's, whose dollar signs are not mathematics.
@@ -114,8 +116,9 @@ def _bin_edges(lengths: Floats, weightings: list[Floats]) -> Floats:
     return np.asarray(np.arange(0, longest + 2 * width, width) - 0.5)
 
 
-def _label(axes: Axes, situation: DecisionMap) -> None:
-    axes.set_title(wording.situation(situation.position, situation.phase), size=10)
+def _label(axes: Axes, view: View, situation: DecisionMap) -> None:
+    title = wording.situation(view.model, situation.position, situation.phase)
+    axes.set_title(fill(title, _LETTERS_A_LINE), size=10)
     for axis, queue in zip((axes.xaxis, axes.yaxis), situation.queues, strict=True):
         axis.set_label_text(f"length of queue {queue}")
         axis.set_major_locator(MaxNLocator(6, integer=True))

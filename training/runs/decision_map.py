@@ -83,9 +83,10 @@ def blank_maps(view: View) -> list[DecisionMap]:
 def _blank_map(
     view: View, queues: tuple[int, int], position: int | None, phase: int | None
 ) -> DecisionMap:
-    dynamics = view.model.dynamics
-    usual = usual_lengths(view.model)[0].copy()
-    ends = length_ranges(view.model)
+    model = view.model.members[phase or 0] if view.shows_member else view.model
+    dynamics = model.dynamics
+    usual = usual_lengths(model)[0].copy()
+    ends = length_ranges(model)
     if position is not None and dynamics.empties:
         # A free server has just emptied its queue, which holds only one service's arrivals.
         arrivals = dynamics.rates[:, position].max() * dynamics.services[position]

@@ -9,7 +9,7 @@ import time
 import traceback
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from importlib import import_module, metadata
 from pathlib import Path
@@ -22,11 +22,12 @@ from baselines.scoring.rows import Row
 from baselines.scoring.scorer import scorer_for
 from baselines.threads import one_thread
 from training.agents.recipes import recipe_for
-from training.agents.trainer import checked_seed, train
+from training.agents.trainer import checked_seed, train_by_recipe
 from training.extras import require
 from training.runs.decision_map import DecisionMap, map_decisions
 from training.runs.run import AGENT_FILE, RUN_FILE, CurvePoint, LearnerRecord, Run
 from training.runs.storage import write_atomically
+from twoq_env.model import QueueModel
 from twoq_env.types import Progress
 from twoq_env.view import View
 
@@ -70,6 +71,7 @@ class Job:
         steps: The budget. None leaves a built-in algorithm to its default.
         learner: A user's learner, or None for a built-in algorithm.
         reference: The baseline that gaps are taken to. None means the best that is known.
+        train_on: The model to learn on, if it is not the one that is scored.
     """
 
     view: View
@@ -78,17 +80,23 @@ class Job:
     steps: int | None = None
     learner: OwnLearner | None = None
     reference: str | None = None
+    train_on: QueueModel | None = None
 
     def __post_init__(self) -> None:
         """Refuse a bad seed, algorithm or budget before any work begins."""
         checked_seed(self.seed)
         self.recipe()
 
+    @property
+    def training_view(self) -> View:
+        """The model that is learned on, and what the agent sees of it."""
+        return replace(self.view, model=self.train_on or self.view.model)
+
     def recipe(self) -> dict[str, Any] | None:
         """Return a built-in algorithm's hyperparameters, or None for a user's learner."""
         if self.learner is not None:
             return None
-        return asdict(recipe_for(self.view.model, self.algo, self.steps))
+        return asdict(recipe_for(self.training_view.model, self.algo, self.steps))
 
     def score(self, policy: Policy, quick: bool = False) -> Row:
         """Score a policy against this job's reference. `quick` is enough for a learning curve."""
@@ -159,21 +167,16 @@ def _built_in(progress: Progress | None, tensorboard: Path | None) -> AbstractCo
 
 
 def _train(job: Job, progress: Progress | None, tensorboard: Path | None) -> Learned:
-    agent = train(
-        job.view.model,
-        job.algo,
-        job.seed,
-        steps=job.steps,
-        blind=job.view.blind,
-        tensorboard=tensorboard,
-        progress=progress,
+    recipe = recipe_for(job.training_view.model, job.algo, job.steps)
+    agent = train_by_recipe(
+        job.training_view, recipe, job.seed, job.view, tensorboard=tensorboard, progress=progress
     )
     archive = io.BytesIO()
     agent.save(archive)
     return Learned(
         policy=agent,
         curve=curve_left_on(agent, job),
-        budget=recipe_for(job.view.model, job.algo, job.steps).steps,
+        budget=recipe.steps,
         steps_used=agent.num_timesteps,
         agent_zip=archive.getvalue(),
     )
@@ -193,7 +196,9 @@ def _described(job: Job, learned: Learned, seconds: float) -> Run:
     decisions = _if_answered(job, "decision map", lambda: _decision_map(job.view, policy))
     starved = _if_answered(job, "check for unserved queues", lambda: never_served(job.view, policy))
     losses = None
+    member_gaps = None
     if score.exact:
+        member_gaps = _if_answered(job, "gaps by member", lambda: scorer.member_gaps(policy))
         losses = _if_answered(job, "costliest states", lambda: scorer.losses(policy))
 
     agent_zip = learned.agent_zip
@@ -215,6 +220,8 @@ def _described(job: Job, learned: Learned, seconds: float) -> Run:
         learner=learned.learner,
         losses=losses or [],
         never_served=starved or [],
+        train_on=job.train_on,
+        member_gaps=member_gaps or [],
     )
 
 

@@ -80,6 +80,8 @@ class Run(Record):
         learner: Which user's learner it was. None for a built-in algorithm.
         losses: The states that cost the policy most, if its score is exact.
         never_served: The queues, from 0, that the policy all but never serves in the long run.
+        train_on: The model that it learned on, if that is not `model`.
+        member_gaps: In a family, the exact gap on each member, to that member's own optimum.
     """
 
     FORMAT = "twoq-run"
@@ -102,6 +104,8 @@ class Run(Record):
     learner: LearnerRecord | None = None
     losses: list[Loss] = Field(default_factory=list)
     never_served: list[int] = Field(default_factory=list)
+    train_on: StoredModel | None = None
+    member_gaps: list[float] = Field(default_factory=list)
 
     @property
     def view(self) -> View:
@@ -137,6 +141,8 @@ class Run(Record):
                 fields["learner"] = asdict(fields["learner"])
             version = 2 if "budget" in fields else 1
             state = Run.model_validate(self.upgraded(fields, version)).__getstate__()
+        elif "train_on" not in fields:
+            state = Run.model_validate(fields).__getstate__()
         super().__setstate__(state)
 
 

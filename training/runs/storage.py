@@ -7,22 +7,26 @@ import os
 import re
 import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, ValidationError
 
 from twoq_env.errors import InputError
-from twoq_env.model import QueueModel
+from twoq_env.model import QueueModel, as_table
 
 # What `write_atomically` calls a file until it is whole: .NAME.32-random-hex-digits.partial
 _PARTIAL_NAME = re.compile(r"\..+\.[0-9a-f]{32}\.partial")
 # A spreadsheet would run a cell that begins with one of these.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
-# Pydantic fills a dataclass without calling __init__, where the model's own checks are.
-StoredModel = Annotated[QueueModel, AfterValidator(lambda model: QueueModel(**asdict(model)))]
+
+def _model_from(stored: Any) -> QueueModel:
+    return stored if isinstance(stored, QueueModel) else QueueModel(**stored)
+
+
+# Pydantic's own way would skip the model's checks, and spell out a family's transitions.
+StoredModel = Annotated[QueueModel, PlainValidator(_model_from), PlainSerializer(as_table)]
 
 
 class Record(BaseModel):

@@ -108,13 +108,16 @@ class PoissonArrivals(Arrivals):
 class PhasedArrivals(Arrivals):
     """The phase moves, and the arrivals are drawn at the new phase's rates."""
 
-    _initial: Floats = np.ones(1)  # for the pickles of earlier releases
+    # For the pickles of earlier releases.
+    _initial: Floats = np.ones(1)
+    _can_move = True
 
     def __init__(self, model: QueueModel, n_envs: int) -> None:
         self._moves, self._counts, self._thresholds = _phase_laws(model)
         self._block_periods = _block_periods(n_envs)
         self.phases = np.zeros(n_envs, dtype=np.int64)
         self._initial = model.dynamics.initial
+        self._can_move = not model.dynamics.phases_never_change
 
     def use(self, rng: np.random.Generator) -> None:
         """Change the generator, and drop the random bits that were drawn ahead."""
@@ -151,7 +154,8 @@ class PhasedArrivals(Arrivals):
             for_counts = self._counts.random_bits(self._rng, self._block_periods, len(self.phases))
             self._dice = list(zip(for_moves, for_counts, strict=True))
         move_bits, count_bits = self._dice.pop()
-        self.phases = self._moves.draw(self.phases, move_bits)[0].astype(np.int64)
+        if self._can_move:
+            self.phases = self._moves.draw(self.phases, move_bits)[0].astype(np.int64)
         return self._counts.draw(self.phases, count_bits)
 
     def next_block(self) -> tuple[Counts, list[int]]:

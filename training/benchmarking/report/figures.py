@@ -17,6 +17,7 @@ from training.plots import algorithm_colours
 from training.plots.agents import decisions_figure
 from training.plots.curves import curves_figure
 from training.plots.gap_axis import HEURISTIC_LINE, TIMETABLE_LINE
+from training.plots.members import members_figure
 from training.plots.suite import Series, ranking_figure
 
 
@@ -65,6 +66,16 @@ def setting_decisions(result: BenchmarkResult, setting: SettingResult) -> Figure
     return decisions_figure(
         setting.first_runs, setting.baselines.rows, algorithm_colours(result.algos)
     )
+
+
+def setting_members(result: BenchmarkResult, setting: SettingResult) -> Figure | None:
+    """Draw each member's gap, or return None unless the setting is a family with exact scores."""
+    gaps = setting.member_gaps
+    if not gaps:
+        return None
+    family = setting.setting.model
+    trained_on = setting.setting.train_on or family
+    return members_figure(family, trained_on, gaps, algorithm_colours(result.algos))
 
 
 def _algorithm(ranking: Ranking, summary: SuiteSummary, colour: str) -> Series:

@@ -5,6 +5,7 @@ report.html                     the tables and figures, in one file
 figures/suite.svg               the whole suite
 figures/curves-SETTING.svg      a setting's learning curves
 figures/decisions-SETTING.svg   what each algorithm does there
+figures/members-SETTING.svg     its gap on each member, if the setting is a family
 """
 
 import hashlib
@@ -28,6 +29,11 @@ _log = logging.getLogger(__name__)
 # Each SVG ends in this comment, with a checksum of all that comes before. So we know our own
 # files, and leave alone one that the user made or edited.
 _CHECKSUM_COMMENT = b"<!-- drawn by twoq-env, sha256 "
+_SETTING_FIGURES = {
+    "curves": figures.setting_curves,
+    "members": figures.setting_members,
+    "decisions": figures.setting_decisions,
+}
 
 
 def write_report(result: BenchmarkResult, folder: Path) -> None:
@@ -42,10 +48,8 @@ def write_report(result: BenchmarkResult, folder: Path) -> None:
     images = {"suite": _drawn(result, result.suite, partial(figures.suite_figure, result))}
     for each in result.settings:
         name = each.setting.name
-        curves = partial(figures.setting_curves, result, each)
-        images[f"curves-{name}"] = _drawn(result, name, curves)
-        decisions = partial(figures.setting_decisions, result, each)
-        images[f"decisions-{name}"] = _drawn(result, name, decisions)
+        for kind, draw in _SETTING_FIGURES.items():
+            images[f"{kind}-{name}"] = _drawn(result, name, partial(draw, result, each))
     for name, image in images.items():
         with _saving(result, f"figures/{name}.svg"):
             _save_figure(folder / "figures" / f"{name}.svg", image)

@@ -65,6 +65,21 @@ def gaps_by_setting(result: BenchmarkResult) -> ResultTable:
     return ResultTable("Gaps by setting", heads, rows, (0, 1, 7, 8), what_a_gap_is(result))
 
 
+def worst_members(result: BenchmarkResult) -> ResultTable:
+    """Return a row for each family and algorithm, with the member on which it does worst."""
+    rows = []
+    for each in result.settings:
+        for algo, gaps in each.member_gaps.items():
+            worst = wording.phase_name(each.setting.model, gaps.index(max(gaps)))
+            rows.append([each.setting.name, algo, worst, gap_cell(max(gaps))])
+    heads = ("setting", "algorithm", "worst member", "gap there")
+    note = (
+        "Members count from 0. Each gap is the median over the runs with an exact score, and is to "
+        "the optimum of a server that knows the member's rates."
+    )
+    return ResultTable("The worst member of each family", heads, rows, (0, 1, 2), note)
+
+
 def gaps_side_by_side(result: BenchmarkResult) -> ResultTable:
     """Return a row for each setting, with the baselines and the algorithms as columns."""
     algos = [summary.algo for summary in result.ranking.summaries]
