@@ -67,9 +67,18 @@ def recurrent_ppo(model, seed, budget):
 
 def stacked_ppo(model, seed, budget):
     """The last four observations in place of a memory. It suits the `memory` suite's budget."""
+    return _long_run(VecFrameStack(_normalised(model, budget, n_envs=256), 4), model, seed, budget)
+
+
+def plain_ppo(model, seed, budget):
+    """The same without a stack. It suits the `transfer` suite's budget."""
+    return _long_run(_normalised(model, budget, n_envs=256), model, seed, budget)
+
+
+def _long_run(envs, model, seed, budget):
     agent = PPO(
         "MlpPolicy",
-        VecFrameStack(_normalised(model, budget, n_envs=256), 4),
+        envs,
         learning_rate=lambda left: 3e-3 * left,
         n_steps=16,
         batch_size=1024,

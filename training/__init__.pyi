@@ -13,3 +13,7 @@ from .benchmarking.suites import Suite as Suite
 from .extras import MissingExtraError as MissingExtraError
 from .learners.budget import Budget as Budget
 from .learners.step_counter import BudgetSpentError as BudgetSpentError
+from .plots.public import plot_curves as plot_curves
+from .plots.public import plot_losses as plot_losses
+from .plots.public import plot_policy as plot_policy
+from .policy_ranking import rank as rank

@@ -231,7 +231,8 @@ class EnvironmentBatch(ReadsOlderPickles):
         frames = []
         for i, period in enumerate(self.periods.tolist()):
             state = State(lengths[i], position[i], busy[i], phases[i])
-            frames.append(rendering.render(self.model, state, period, mode))
+            cost = self.discounted_costs[i]
+            frames.append(rendering.render(self.model, state, period, cost, mode))
         return frames
 
     def _checked(self, actions: ArrayLike) -> Ints:

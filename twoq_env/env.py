@@ -5,6 +5,7 @@ Its step repeats `Dynamics.period` on plain lists, which beat NumPy on so few nu
 
 import operator
 from collections.abc import Iterator, Sequence
+from string import digits
 from typing import Any
 
 import gymnasium
@@ -246,7 +247,12 @@ class QueueEnv(gymnasium.Env[Observations, Any]):
         if not self._lengths:
             raise interface.reset_needed()
         state = State(np.array(self._lengths), self._position, self._busy, self._phase)
-        return rendering.render(self.view.model, state, self._period, self.render_mode)
+        cost = self._discounted_cost
+        return rendering.render(self.view.model, state, self._period, cost, self.render_mode)
+
+    def get_keys_to_action(self) -> dict[tuple[int, ...], int]:
+        """Return the keys for `gymnasium.utils.play`: each digit serves that queue."""
+        return {(ord(digit),): queue for digit, queue in zip(digits, self._queues, strict=False)}
 
     def _advance_server(self, action: int) -> int:
         """Do what `Dynamics.advance_server` does for one server. Return the queue served."""

@@ -32,14 +32,17 @@ def checked_mode(mode: str | None) -> str | None:
     return mode
 
 
-def render(model: QueueModel, state: State, period: int, mode: str) -> str | NDArray[np.uint8]:
-    """Return one state as text, or as a picture of shape (height, width, 3)."""
+def render(
+    model: QueueModel, state: State, period: int, cost: float, mode: str
+) -> str | NDArray[np.uint8]:
+    """Return one state and its discounted cost so far, as text or as a picture."""
     title = f"period {period}"
     if model.phases is not None:
         title += f", {'member' if model.members else 'phase'} {state.phase}"
     if state.busy:
         setting_up = state.busy >= model.dynamics.services[state.position]
         title += f", {'setting up' if setting_up else 'serving'}: busy for {state.busy} more"
+    title += f"; cost so far {cost:,.1f}"
     # Where moving is free, the server stands nowhere until its first service.
     server = state.position if period or model.dynamics.timed else None
     lengths = state.counts.tolist()

@@ -10,12 +10,13 @@ from types import SimpleNamespace
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from baselines.agents.adapter import adapted, takes_episode_start
 from baselines.agents.networks import probe_observations
 from baselines.agents.notes import WITH_A_STATE, say_once
 from baselines.policies import batch_dependence, hidden_memory
+from baselines.policies.action_table import ActionTable
 from baselines.policies.batch_dependence import BatchDependenceError
 from baselines.policies.decisions import Decisions, are_same, as_decisions, as_probabilities, joined
 from baselines.policies.hidden_memory import HiddenMemoryError
@@ -32,6 +33,7 @@ _PROBE_REPEATS = 6
 _SLOW_PROBE_STATES = 8
 _SLOW_PROBE_REPEATS = 64
 _BATCH_CHECKS = 2  # exact scoring first probes its whole grid, and then the most visited states
+_WAS_GIVEN = "The policy was given a batch of observations"
 _SHOWN_AGES = (
     "This policy reads queue lengths, and `blind=True` shows it the queues' ages in their place. "
     "If that is not meant, score it without."
@@ -58,8 +60,9 @@ class Predictor(Protocol):
         """The method, which gets a batch of observations."""
 
 
-Policy = Predictor | Callable[[Observations], ArrayLike]
-"""An object with `predict`, or a function from n observations to n actions or to probabilities."""
+Policy = Predictor | Callable[[Observations], ArrayLike] | NDArray[Any]
+"""An object with `predict`, a function from n observations to n actions or to probabilities, or
+an array of actions that is indexed by the lengths."""
 
 
 class CheckedPolicy:
@@ -80,10 +83,13 @@ class CheckedPolicy:
     """
 
     def __init__(self, policy: Policy, view: View) -> None:
+        if isinstance(policy, np.ndarray):
+            policy = ActionTable(policy, view.model.n_queues)
         if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
             raise TypeError(
                 "a policy is an object with a predict method, such as solve(model).policy, "
-                f"or a function of a batch of observations; got {policy!r}"
+                "a function of a batch of observations, or a NumPy array of actions; "
+                f"got {policy!r}"
             )
         if isinstance(policy, Timetable):
             policy = TimetableOnView(policy, view)
@@ -302,10 +308,15 @@ class CheckedPolicy:
     def _ask(self, observations: Observations) -> Decisions:
         n = len(observations)
         begins = n != self._batch_size
-        if hasattr(self._policy, "predict"):
-            answer = self._predict(observations, begins)
-        else:
-            answer = self._policy(observations)
+        try:
+            if hasattr(self._policy, "predict"):
+                answer = self._predict(observations, begins)
+            else:
+                answer = self._policy(observations)
+        except Exception as error:
+            if not (self._built_in or isinstance(error, InputError)):
+                _note_the_batch(error, observations, self.view)
+            raise
         self._batch_size = n
         self._uses.last_batch = observations
         return as_decisions(answer, n, self._n_queues)
@@ -327,6 +338,9 @@ def clipped(policy: Policy, view: View) -> Policy:
     """Return the policy, shown no longer a queue than the view's `max_length`."""
     if isinstance(policy, Timetable):
         return policy
+    if isinstance(policy, np.ndarray):  # a slice still follows a table that changes in place
+        longest = view.max_length and view.max_length + 1
+        return policy[(slice(longest),) * min(policy.ndim, view.model.n_queues)]
     inner = adapted(policy, view)
     highest = view.space.high
     if not hasattr(inner, "predict"):
@@ -336,6 +350,16 @@ def clipped(policy: Policy, view: View) -> Policy:
         return inner.predict(np.minimum(observations, highest), **keywords)
 
     return SimpleNamespace(predict=predict)
+
+
+def _note_the_batch(error: Exception, observations: Observations, view: View) -> None:
+    """Tell whoever wrote a policy for one observation what it was really given."""
+    if not any(note.startswith(_WAS_GIVEN) for note in getattr(error, "__notes__", [])):
+        error.add_note(
+            f"{_WAS_GIVEN} of shape {observations.shape}, and must return an action for each row. "
+            f"A row holds {view.describe()}, as floats. So batch[:, 0] is queue 0 in every row, "
+            "and a function f of one observation becomes: lambda batch: [f(row) for row in batch]"
+        )
 
 
 def _check_columns(own: View, view: View) -> None:

@@ -31,6 +31,9 @@ class Rule:
         if "view" not in state:  # the first release pickled only the number of queues
             self.view = View(QueueModel(rates=[1] * self.n_queues))
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} for {self.n_queues} queues>"
+
     @staticmethod
     def applies(model: QueueModel) -> bool:
         """Whether this rule is one of the model's baselines."""

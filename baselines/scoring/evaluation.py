@@ -36,8 +36,9 @@ def evaluate(
     Args:
         model: The system.
         policy: A `Timetable`; an agent with `predict`, which is asked for deterministic actions;
-            or a function from a batch of n observations to n actions, or to probabilities of shape
-            (n, queues).
+            a function from a batch of n observations to n actions, or to probabilities of shape
+            (n, queues); or a NumPy array of actions that is indexed by the lengths, where a length
+            past its edge uses the edge.
         blind: Whether the policy observes ages in place of lengths.
         tolerance: The relative error allowed, from 1e-6 to 0.1. A looser one is quicker, and
             reaches larger models.

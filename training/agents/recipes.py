@@ -17,6 +17,7 @@ from twoq_env.checks import whole_number
 from twoq_env.errors import InputError
 from twoq_env.model import QueueModel, checked_model
 from twoq_env.scales import service_intervals, usual_rates
+from twoq_env.view import View
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,7 @@ _WHOLE_HORIZON_AT = 0.5  # the share of the run after which the discount is the 
 
 # The network's width, for each queue. More queues need more units, until time allows fewer.
 _LEAST_WIDTH = 16
+_LEAST_WIDTH_WITH_RATES = 32  # which are further inputs; with 16, some member often does poorly
 _WIDTH_PER_QUEUE = 8
 _MOST_UNITS = 128  # over all queues
 
@@ -123,7 +125,7 @@ def recipe_for(model: QueueModel, algo: str, steps: int | None = None) -> Recipe
         steps=steps,
         n_envs=n_envs,
         rollout=rollout,
-        width=_width(model.n_queues),
+        width=_width(model),
         learning_rate=algorithm.learning_rate,
         episode_periods=Ramp(episode, _EPISODE_GROWTH * episode),
         gamma=Ramp(first_gamma, model.gamma, until=_WHOLE_HORIZON_AT),
@@ -184,7 +186,8 @@ def _exploring_start(model: QueueModel, episode_periods: int) -> tuple[int, ...]
     return tuple(np.maximum(mean_start(model).round(), is_quiet).astype(int).tolist())
 
 
-def _width(n_queues: int) -> int:
-    wanted = _WIDTH_PER_QUEUE * n_queues
-    affordable = _MOST_UNITS // n_queues
-    return max(_LEAST_WIDTH, min(wanted, affordable))
+def _width(model: QueueModel) -> int:
+    wanted = _WIDTH_PER_QUEUE * model.n_queues
+    affordable = _MOST_UNITS // model.n_queues
+    least = _LEAST_WIDTH_WITH_RATES if View(model).shows_rates else _LEAST_WIDTH
+    return max(least, min(wanted, affordable))

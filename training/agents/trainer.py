@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
+from baselines.scoring.scorer import scorer_for
+from training import wording
 from training.agents.recipes import Recipe, recipe_for
 from training.extras import require
 from twoq_env.checks import whole_number
@@ -164,6 +166,8 @@ def train_by_recipe(
     agent.action_space.seed(seed)
     # A zip keeps both of these. Spaces alone cannot tell a server's columns from a phase's.
     vars(agent).update(learning_curve=curve.points, further_columns=view.extra_column_counts)
+    if curve.points:
+        vars(agent)["gap_to"] = wording.reference(scorer_for(scored_on).reference.name, [])
     return agent
 
 

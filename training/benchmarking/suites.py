@@ -147,7 +147,7 @@ SUITES = {
     "hard": Suite("hard", _HARD),
     "frontier": Suite("frontier", _FRONTIER, ("ppo", "dqn", "a2c"), steps=50_000),
     "memory": Suite("memory", _MEMORY, ("ppo", "ppo_lstm"), steps=1_200_000),
-    "transfer": Suite("transfer", _TRANSFER, ("ppo", "dqn", "a2c"), steps=2_000_000),
+    "transfer": Suite("transfer", _TRANSFER, ("ppo", "dqn", "a2c"), seeds=5, steps=2_000_000),
 }
 
 

@@ -11,6 +11,7 @@ from training import wording
 from training.agents.algorithms import ALGORITHMS, WITHOUT_MEMORY
 from training.cli import agent_scores, display, options, score_table
 from training.cli.train import train_with_progress
+from training.policy_ranking import PolicyRanking
 from training.runs.folders import claimed
 from training.runs.job import Job
 from training.runs.run import AGENT_FILE, RUN_FILE, Run
@@ -61,7 +62,7 @@ def compare(
         try:
             if out is not None:
                 write_each(
-                    lambda: write_csv(out / _TABLE_FILE, score_table.as_csv(scorer, rows)),
+                    lambda: write_csv(out / _TABLE_FILE, PolicyRanking.of(scorer, rows).records),
                     lambda: _save_pictures(out, runs, baselines),
                 )
                 display.note(f"Saved the table, the agents and the pictures in {out}.")

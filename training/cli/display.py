@@ -6,15 +6,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from rich import box, progress
+from rich import progress
 from rich.console import Console
-from rich.table import Table
 
+from training import tables
 from training.cli.spelling import as_options
 from twoq_env.phrases import printable
 from twoq_env.types import Progress
 
-_PIPE_WIDTH = 120  # columns for a table, where there is no terminal to ask
 _LOG_SECONDS = 5  # between lines of progress, so that a long run does not flood a log
 
 
@@ -42,28 +41,8 @@ def print_json(content: dict[str, Any]) -> None:
 
 
 def print_table(heads: Sequence[str], rows: Iterable[Sequence[str]], text: Iterable[int]) -> None:
-    """Print a table, without the columns that have nothing in them.
-
-    Args:
-        heads: The columns' titles.
-        rows: The cells.
-        text: The indices of the columns that hold words, and so align left.
-    """
-    rows = list(rows)
-    text = set(text)
-    shown = [column for column in range(len(heads)) if any(row[column] for row in rows)]
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for column in shown:
-        table.add_column(
-            heads[column], justify="left" if column in text else "right", overflow="fold"
-        )
-    for row in rows:
-        table.add_row(*(printable(row[column]) for column in shown))
-    console = _console()
-    with console.capture() as captured:
-        console.print(table)
-    # Rich pads every line to the table's width.
-    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+    """Print a table. The arguments are those of `tables.as_text`."""
+    print(tables.as_text(heads, list(rows), set(text), _console()))
 
 
 @contextmanager
@@ -103,5 +82,5 @@ def _console(stderr: bool = False) -> Console:
     """Return a console that prints text as it is, since some of it comes from users' files."""
     console = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
-        console.width = _PIPE_WIDTH
+        console.width = tables.PLAIN_WIDTH
     return console

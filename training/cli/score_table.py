@@ -4,12 +4,13 @@ from dataclasses import asdict
 from typing import Any
 
 from baselines.mdp.limits import MAX_GAMMA
-from baselines.scoring.rows import BEST_TIMETABLES, HEURISTICS, Row, ranked
+from baselines.scoring.rows import HEURISTICS, Row, ranked
 from baselines.scoring.scorer import Scorer, scorer_for
 from baselines.threads import one_blas_thread
 from training import wording
 from training.agents.algorithms import ALGORITHMS
 from training.cli import display
+from training.policy_ranking import TEXT_COLUMNS, PolicyRanking
 from twoq_env.model import as_table
 from twoq_env.view import View
 
@@ -43,21 +44,6 @@ def as_json(scorer: Scorer, rows: list[Row]) -> dict[str, Any]:
     }
 
 
-def as_csv(scorer: Scorer, rows: list[Row]) -> list[dict[str, Any]]:
-    """The ranking, as the lines of `results.csv`."""
-    return [
-        {
-            "name": row.name,
-            "cost": row.cost,
-            "gap": row.gap,
-            "reference": scorer.reference.name,
-            **row.details(),
-            "proven": row.proven if row.name in BEST_TIMETABLES else None,
-        }
-        for row in ranked(rows)
-    ]
-
-
 def print_ranking(scorer: Scorer, rows: list[Row], built_in: bool = True) -> None:
     """Print the model, the rows from best to worst, and how to read them.
 
@@ -67,24 +53,10 @@ def print_ranking(scorer: Scorer, rows: list[Row], built_in: bool = True) -> Non
         built_in: Whether agents named ppo, dqn or a2c were trained by `train`. One from a
             user's own zip has its own network.
     """
-    display.say(wording.describe_model(scorer.model, scorer.view.blind))
-    display.print_table(
-        ("policy", "cost", f"gap to {scorer.reference.name}", "score", "what it is"),
-        [_cells(row) for row in ranked(rows)],
-        text=(0, 3, 4),
-    )
-    display.say(
-        "Cost is discounted waiting, so lower is better. An exact score is computed, not sampled, "
-        "and is right to one part in a million."
-    )
-    display.say(*wording.on_the_references([(scorer.reference.name, rows)]))
-    if not all(row.exact for row in rows):
-        display.say(
-            f"An estimate is from {scorer.episodes} episodes, with the same arrivals for every "
-            "policy. Its intervals are 95%."
-        )
-    if any(row.name == "best-timetable" and not row.proven for row in rows):
-        display.say("The row best-timetable is the best one found, and is not proven best.")
+    ranking = PolicyRanking.of(scorer, rows)
+    display.say(ranking.title)
+    display.print_table(ranking.heads, ranking.cells, TEXT_COLUMNS)
+    display.say(*ranking.notes)
     if built_in and any(row.name in ALGORITHMS for row in rows):
         display.say(wording.BUILT_IN_AGENTS)
 
@@ -98,15 +70,3 @@ def lost_to_heuristics(scorer: Scorer, rows: list[Row]) -> list[str]:
         for row in rows
         if row not in scorer.rows and rule.beats(row)
     ]
-
-
-def _cells(row: Row) -> tuple[str, ...]:
-    meaning = wording.row_meaning(row) or "trained agent"
-    order = wording.timetable(row)
-    return (
-        row.name,
-        wording.cost(row.cost),
-        wording.gap(row),
-        wording.certainty(row),
-        f"{meaning}: {order}" if order else meaning,
-    )

@@ -38,9 +38,16 @@ def algorithm_colours(algos: Iterable[str]) -> dict[str, str]:
     return dict(zip(names, [*_ALGORITHM_COLOURS, *further], strict=False))
 
 
+class _NotebookFigure(Figure):
+    """Shows itself in a notebook, which a plain figure does only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
 def new_figure(width: float, height: float) -> Figure:
     """Return an empty figure of this size in inches, which lays itself out."""
-    return Figure(figsize=(width, height), dpi=_SCREEN_DPI, layout="constrained")
+    return _NotebookFigure(figsize=(width, height), dpi=_SCREEN_DPI, layout="constrained")
 
 
 def png(figure: Figure) -> bytes:

@@ -4,24 +4,24 @@ from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 from math import ceil
 from textwrap import fill
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from baselines.mdp.optimum import Solution
 from baselines.scoring.rows import BEST_TIMETABLES, Row, best_of
 from baselines.scoring.scorer import scorer_for
 from training import wording
 from training.plots import algorithm_colours, new_figure
+from training.plots.switching_curve import curve_in_legend, draw_switching_curve, why_no_curve
 from training.runs.decision_map import DecisionMap
 from training.runs.run import Run
-from twoq_env.types import Floats, Ints
+from twoq_env.types import Flags, Floats
 from twoq_env.view import View
 
 # Pale colours, so that marks show on them and no queue looks like an algorithm.
@@ -30,8 +30,6 @@ _QUEUE_COLOURS = to_rgba_array(
     ["#cfcbe6", "#fdf3cf", "#bfe5dc", "#c4dff5", "#fdd9b0", "#d9ecb0", "#fadcec", "#dddddd"]
 )
 _MISTAKE_COLOUR = "#b00020"
-# Q-values that differ by less than this share of the optimal cost are within the solver's error.
-_TIE = 1e-7
 _PANEL_INCHES = 3.1
 _CAPTIONS_INCHES = 0.9
 # The legend needs the first of these widths, in panels, and a screen holds the second.
@@ -43,6 +41,14 @@ _LETTERS_A_SITUATION = 32
 # A blind policy's strip is long enough for a few of the usual cycles.
 _SERVICES_SHOWN = 24
 _STRIP_INCHES = (6.4, 0.4)
+
+
+class TitledMap(NamedTuple):
+    """A policy's decisions, with the words above them and the colour of those."""
+
+    title: str
+    colour: str
+    decisions: DecisionMap
 
 
 def decisions_figure(
@@ -59,9 +65,15 @@ def decisions_figure(
         colours: The colour of each algorithm's name, if other pictures must agree with this one.
     """
     colours = colours or algorithm_colours(run.algo for run in runs)
-    maps = [(run, run.decisions) for run in runs if run.decisions is not None]
+    maps = [
+        TitledMap(
+            f"{_name(run)}\ngap {wording.percent(run.score.gap)}", colours[run.algo], run.decisions
+        )
+        for run in runs
+        if run.decisions is not None
+    ]
     if maps:
-        return _maps_figure(maps, colours)
+        return maps_figure(runs[0].view, maps)
     blind = [run for run in runs if run.score.timetable is not None]
     best = best_of(baselines, BEST_TIMETABLES)
     if blind and best is not None:
@@ -69,27 +81,33 @@ def decisions_figure(
     return None
 
 
-def _maps_figure(maps: list[tuple[Run, DecisionMap]], colours: Mapping[str, str]) -> Figure:
-    view = maps[0][0].view
+def maps_figure(view: View, maps: list[TitledMap]) -> Figure:
+    """Draw each policy's maps, with the optimal switching curve where it is known."""
     optimum = scorer_for(view).optimum_by_state
 
-    # A run has a map for each position and phase. Those of the same situation go side by side.
-    by_run = [[(run, each) for each in (first, *first.further)] for run, first in maps]
+    # A policy has a map for each position and phase. Those of the same situation go side by side.
+    by_run = [
+        [first._replace(decisions=each) for each in (first.decisions, *first.decisions.further)]
+        for first in maps
+    ]
     panels = [panel for row in zip_longest(*by_run) for panel in row if panel is not None]
-    served = sorted({queue for _, each in panels for row in each.actions for queue in row})
+    served = sorted({queue for each in panels for row in each.decisions.actions for queue in row})
     palette = _palette(served)
 
     columns = min(len(maps) if len(maps) > 1 else len(panels), _MOST_COLUMNS)
     rows = ceil(len(panels) / columns)
     width = _PANEL_INCHES * max(columns, _FEWEST_COLUMNS)
     figure = new_figure(width, _CAPTIONS_INCHES + _PANEL_INCHES * rows)
-    for place, (run, decisions) in enumerate(panels, start=1):
+    for place, panel in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, columns, place)
-        _draw_map(axes, run, decisions, palette, colours[run.algo])
+        _draw_map(axes, view, panel, palette)
         if optimum is not None:
-            _compare_with_optimum(axes, view, decisions, optimum)
+            is_optimal = draw_switching_curve(axes, view, panel.decisions, optimum)
+            _mark_mistakes(axes, panel.decisions, is_optimal)
 
     caption = ["The other queues are at a usual length."] if view.model.n_queues > 2 else []
+    if optimum is None:
+        caption.append(why_no_curve(view))
     caption.append(wording.phases_left_out(view))
     if any(caption):
         figure.suptitle("\n".join(caption).strip(), size=10)
@@ -103,14 +121,12 @@ def _maps_figure(maps: list[tuple[Run, DecisionMap]], colours: Mapping[str, str]
     return figure
 
 
-def _draw_map(
-    axes: Axes, run: Run, decisions: DecisionMap, palette: Floats, title_colour: str
-) -> None:
+def _draw_map(axes: Axes, view: View, panel: TitledMap, palette: Floats) -> None:
+    title, title_colour, decisions = panel
     cells = palette[np.array(decisions.actions)]
     # As a bitmap, the cells make a far smaller SVG and have no seams.
     axes.pcolormesh(decisions.xs, decisions.ys, cells, shading="nearest", rasterized=True)
-    title = f"{_name(run)}\ngap {wording.percent(run.score.gap)}"
-    situation = wording.situation(run.model, decisions.position, decisions.phase)
+    situation = wording.situation(view.model, decisions.position, decisions.phase)
     situation = fill(situation, _LETTERS_A_SITUATION)
     axes.set_title(f"{title}\n{situation}".strip(), size=10, color=title_colour, weight="bold")
     for axis, queue in zip((axes.xaxis, axes.yaxis), decisions.queues, strict=True):
@@ -118,40 +134,14 @@ def _draw_map(
         axis.set_major_locator(MaxNLocator(6, integer=True))
 
 
-def _compare_with_optimum(
-    axes: Axes, view: View, decisions: DecisionMap, optimum: Solution
-) -> None:
-    """Draw the optimal switching curve, and mark the cells in which the agent chooses worse."""
-    xs = np.array(decisions.xs)
-    ys = np.array(decisions.ys)
-    states = view.read(decisions.states(view).reshape(-1, view.width))
-    # Unlike `q_values`, `look_up` solves no further than the best action needs.
-    q_values = optimum.policy.look_up(states)[0].reshape(len(ys), len(xs), -1)
-    excess = q_values - q_values.min(axis=-1, keepdims=True)
-    is_optimal = excess <= _TIE * optimum.cost  # (ys, xs, queues)
-
-    borders = _borders(xs, ys, is_optimal.argmax(axis=-1))
-    axes.add_collection(LineCollection(borders, colors="black", linewidths=1.5))
-
+def _mark_mistakes(axes: Axes, decisions: DecisionMap, is_optimal: Flags) -> None:
+    """Cross the cells in which the agent chooses worse than the optimum."""
     chosen = np.array(decisions.actions)[..., None]
     chose_well = np.take_along_axis(is_optimal, chosen, axis=-1)[..., 0]
     rows, columns = np.nonzero(~chose_well)
-    size = min(30, 600 / len(ys))  # smaller crosses for smaller cells
-    axes.scatter(xs[columns], ys[rows], s=size, marker="x", color=_MISTAKE_COLOUR)
-
-
-def _borders(xs: Ints, ys: Ints, actions: Ints) -> list[list[tuple[float, float]]]:
-    """Return a segment between each two neighbouring cells whose `actions[y, x]` differ."""
-    half_width = (xs[1] - xs[0]) / 2
-    half_height = (ys[1] - ys[0]) / 2
-    segments = []
-    for row, column in np.argwhere(actions[:, 1:] != actions[:, :-1]):
-        right = xs[column] + half_width
-        segments.append([(right, ys[row] - half_height), (right, ys[row] + half_height)])
-    for row, column in np.argwhere(actions[1:] != actions[:-1]):
-        top = ys[row] + half_height
-        segments.append([(xs[column] - half_width, top), (xs[column] + half_width, top)])
-    return segments
+    size = min(30, 600 / len(decisions.ys))  # smaller crosses for smaller cells
+    xs = np.take(decisions.xs, columns)
+    axes.scatter(xs, np.take(decisions.ys, rows), s=size, marker="x", color=_MISTAKE_COLOUR)
 
 
 def _legend_entries(served: list[int], palette: Floats, has_optimum: bool) -> list[Patch | Line2D]:
@@ -159,7 +149,7 @@ def _legend_entries(served: list[int], palette: Floats, has_optimum: bool) -> li
         Patch(color=tuple(palette[queue]), label=f"serves queue {queue}") for queue in served
     ]
     if has_optimum:
-        entries.append(Line2D([], [], color="black", label="where the optimal choice changes"))
+        entries.append(curve_in_legend())
         entries.append(
             Line2D([], [], color=_MISTAKE_COLOUR, marker="x", linestyle="", label="not optimal")
         )

@@ -62,8 +62,18 @@ def curves_figure(
     if not curves:
         return None
     colours = colours or algorithm_colours(run.algo for run in runs)
-    failed = failed or {}
+    reference = wording.reference(runs[0].reference, baselines)
+    return draw_curves(curves, reference, baselines, colours, failed or {})
 
+
+def draw_curves(
+    curves: Mapping[str, Sequence[Sequence[CurvePoint]]],
+    reference: str,
+    baselines: list[Row],
+    colours: Mapping[str, str],
+    failed: Mapping[str, int],
+) -> Figure:
+    """Draw each algorithm's curves, one for each seed. `reference` is what follows "gap to"."""
     figure = new_figure(*_PANEL_INCHES)
     axes = figure.subplots()
     handles = []
@@ -79,7 +89,6 @@ def curves_figure(
         handles.append(axes.axhline(gap, color="black", linestyle=line, linewidth=1, label=label))
         gaps_shown.append(gap)
 
-    reference = wording.reference(runs[0].reference, baselines)
     scale_for_gaps(axes, "y", gaps_shown, _ACCURACY, f"gap to {reference}")
     _scale_for_steps(axes)
     axes.grid(alpha=0.25)
@@ -162,4 +171,10 @@ def _add_legend(figure: Figure, handles: list[Line2D]) -> None:
     columns = 2 if max(map(len, labels)) <= _LONGEST_LABEL_IN_TWO_COLUMNS else 1
     rows = ceil(len(labels) / columns)
     figure.set_figheight(figure.get_figheight() + _INCHES_A_LEGEND_ROW * rows)
-    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+    # Matplotlib would hide a name that begins with "_", and read dollar signs as mathematics.
+    blanks = [" "] * len(labels)
+    legend = figure.legend(
+        handles, blanks, loc="outside lower center", ncols=columns, frameon=False
+    )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False)

@@ -1,5 +1,6 @@
 """Where a policy goes, and where it loses."""
 
+from dataclasses import replace
 from math import ceil
 from textwrap import fill
 from typing import NamedTuple
@@ -12,15 +13,17 @@ from matplotlib.ticker import MaxNLocator
 
 from baselines.accuracy import FULL_EFFORT
 from baselines.scoring.explanation import Explanation
+from baselines.scoring.scorer import scorer_for
 from training import wording
 from training.plots import new_figure
+from training.plots.switching_curve import curve_in_legend, draw_switching_curve, why_no_curve
 from training.runs.decision_map import DecisionMap, blank_maps
 from twoq_env.types import Floats
 from twoq_env.view import View
 
 _PANEL_INCHES = 3
 _COLOUR_BAR_INCHES = 1.5
-_TITLE_INCHES = 0.8
+_TITLE_INCHES = 1.1
 _LETTERS_A_LINE = 32
 # The title needs the first of these widths, in panels, and a screen holds the second.
 _FEWEST_COLUMNS = 1.5
@@ -71,12 +74,17 @@ def losses_figure(view: View, name: str, why: Explanation) -> Figure:
     visit_scale = LogNorm(_FAINTEST * most_visits, most_visits)
     # The floor keeps an optimal policy's rounding errors from being painted as losses.
     loss_scale = Normalize(0, max(_NO_LOSS * why.cost, *(panel.losses.max() for panel in panels)))
+    optimum = scorer_for(view).optimum_by_state
     for panel, above, below in zip(panels, upper, lower, strict=False):
         edges = (panel.x_edges, panel.y_edges)
         visits = above.pcolormesh(*edges, panel.visits, cmap="Blues", norm=visit_scale)
         losses = below.pcolormesh(*edges, panel.losses, cmap="Reds", norm=loss_scale)
-        _label(above, view, panel.situation)
-        _label(below, view, panel.situation)
+        for axes in (above, below):
+            _label(axes, view, panel.situation)
+            if optimum is not None:
+                draw_switching_curve(axes, view, _grid_of(panel), optimum)
+    if optimum is not None:
+        figure.legend(handles=[curve_in_legend()], loc="outside lower center", frameon=False)
     figure.colorbar(visits, ax=upper, label="periods spent there (discounted)", aspect=20 * rows)
     figure.colorbar(losses, ax=lower, label="extra cost from choices there", aspect=20 * rows)
     # The name may be a file's, whose dollar signs are not mathematics.
@@ -106,6 +114,15 @@ def _binned(view: View, why: Explanation, situation: DecisionMap) -> _Panel:
     )
 
 
+def _grid_of(panel: _Panel) -> DecisionMap:
+    """Return the panel's situation, with the length in the middle of each bin."""
+    xs, ys = (
+        ((edges[:-1] + edges[1:]) / 2).astype(int).tolist()
+        for edges in (panel.x_edges, panel.y_edges)
+    )
+    return replace(panel.situation, xs=xs, ys=ys)
+
+
 def _bin_edges(lengths: Floats, weightings: list[Floats]) -> Floats:
     """Return edges that lie between whole lengths, and hold nearly all of each weighting."""
     longest = _SHORTEST_AXIS
@@ -132,5 +149,9 @@ def _title(view: View, name: str, why: Explanation) -> str:
     ]
     if view.model.n_queues > 2:
         lines.append("Each cell sums over the other queues.")
+    if view.hides_phase:
+        lines.append(why_no_curve(view))
+    elif view.model.n_queues > 2:
+        lines.append("For the curve, they are at a usual length.")
     lines.append(wording.phases_left_out(view))
     return "\n".join(lines).strip()
