@@ -20,6 +20,8 @@ from benchmarks.measuring import (
 from twoq_env.logs import read_log
 
 _ROWS_A_SECOND = 20
+_QUIET_ROWS = 3000
+_QUIET_OPTIONS = "--period 1s --setup-times 5s --service-times 2s --max-wait 60s"
 _PARTS = 100  # a log is written part by part, to save memory
 # Each has its name, its options, and its limit as a multiple of the time that pandas takes to read.
 _REPLAYS = (
@@ -50,6 +52,23 @@ def measure() -> Iterator[Result]:
         for name, options, limit in _REPLAYS:
             code = command_code("replay", str(million), *options.split())
             yield from beside_process(name, code, pandas, limit, megabytes=1000)
+        yield from _quiet_month(Path(folder))
+
+
+def _quiet_month(folder: Path) -> list[Result]:
+    """Replay a month of four queues, beside the same rows packed into a day."""
+    rng = np.random.default_rng(0)
+    shares = np.sort(rng.random(_QUIET_ROWS))  # of the log's length
+    queues = rng.choice(["chat", "code", "embed", "vision"], _QUIET_ROWS, p=[0.5, 0.3, 0.15, 0.05])
+    commands = []
+    for days in (31, 1):
+        path = folder / f"{days}-days.csv"
+        times = np.datetime64("2024-03-01") + (shares * days * 86_400_000).astype("timedelta64[ms]")
+        pd.DataFrame({"time": times, "queue": queues}).to_csv(path, index=False)
+        commands.append(command_code("replay", str(path), *_QUIET_OPTIONS.split()))
+    month, day = commands
+    packed = Baseline("the same rows in a day", day)
+    return beside_process("twoq replay on a quiet month", month, packed, 3, megabytes=1000)
 
 
 def _beside_pandas(path: Path) -> Result:

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from baselines.dispatch import loop
+from baselines.dispatch.loop import ALWAYS, Simulator
 from baselines.mdp.layout import Layout
 from twoq_env import Phases, QueueEnv, QueueModel, QueueVectorEnv
 from twoq_env.dynamics import NOBODY, State
+from twoq_env.logs import ArrivalLog
 from twoq_env.view import View
 
 PERIODS = 60
@@ -91,12 +92,16 @@ def test_recorded_arrivals_in_the_environments_and_the_replay_loop(seed):
     served = []
     for row in arrivals[1:]:
         action = rule(state.counts)
-        served.append(model.dynamics.serve(state, action)[1])
+        after, queue = model.dynamics.serve(state, action)
+        served.append(queue if after.counts.sum() < state.counts.sum() else NOBODY)
         state, _ = model.dynamics.period(state, action, row)
         np.testing.assert_array_equal(single.step(action)[0], view.observe(state))
         np.testing.assert_array_equal(vector.step([action])[0][0], view.observe(state))
-    replayed = loop.run(model, arrivals, lambda lengths, server, now: (rule(lengths), True))
-    assert replayed[:-1].tolist() == served
+    times = tuple(np.arange(PERIODS).repeat(column) for column in arrivals.T)
+    log = ArrivalLog(tuple("abcd"[: model.n_queues]), times, period_ns=1, periods=PERIODS)
+    simulator = Simulator(model, log, empty_services=True)
+    schedule = simulator.run(lambda lengths, server, now: ([rule(lengths)], ALWAYS))
+    assert schedule.served[:-1].tolist() == served
 
 
 @pytest.mark.parametrize("seed", SEEDS[:8])

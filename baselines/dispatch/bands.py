@@ -9,6 +9,7 @@ from baselines.dispatch.rules import DispatchRule, is_short
 from baselines.policies.timetable import Timetable, round_robin
 from baselines.timetables.cycles import cycle_with_shares, longest_gaps
 from twoq_env.logs import ArrivalLog
+from twoq_env.logs.arrivals import local_times, sparse_counts
 from twoq_env.logs.options import DAY, HOUR, SECOND
 from twoq_env.model import QueueModel
 from twoq_env.types import Floats, Ints
@@ -28,15 +29,21 @@ _MAX_BANDS = 4  # such as night, morning, day and evening
 _SPARE_SERVICES = 10  # beyond one a queue; a longer lap would run far into the next band
 
 
-def hours_of_day(log: ArrivalLog) -> Ints | None:
-    """Return the hour, from 0 to 23, at the end of each period. None if the log has no clock."""
-    clocks = log.clocks()
-    return None if clocks is None else (clocks // SECONDS_AN_HOUR).astype(np.int64)
+def hours_of_day(log: ArrivalLog, periods: Ints) -> Ints:
+    """Return the hour, from 0 to 23, at the end of each of these periods of a log with a clock."""
+    return local_times(log, (periods + 1) * log.period_ns) // HOUR % HOURS_A_DAY
 
 
-def arrivals_by(groups: Ints, n_groups: int, log: ArrivalLog) -> Floats:
-    """Add up the arrivals, given each period's group. The result has shape (groups, queues)."""
-    return np.stack([np.bincount(groups, column, n_groups) for column in log.counts.T], axis=1)
+def average_day(log: ArrivalLog) -> tuple[Floats, Ints]:
+    """Return the arrivals in each hour of the day, shape (hours, queues), and its periods."""
+    periods, counts = sparse_counts(log)
+    arrivals = _added_up(counts, hours_of_day(log, periods), HOURS_A_DAY)
+    return arrivals, np.bincount(hours_of_day(log, np.arange(log.periods)), minlength=HOURS_A_DAY)
+
+
+def _added_up(counts: Ints, groups: Ints, n_groups: int) -> Floats:
+    """Add up the rows of counts, given each one's group. The result has shape (groups, queues)."""
+    return np.stack([np.bincount(groups, column, n_groups) for column in counts.T], axis=1)
 
 
 def follows_the_clock(log: ArrivalLog) -> bool:
@@ -44,13 +51,14 @@ def follows_the_clock(log: ArrivalLog) -> bool:
 
     A burst falls on one day, and a busy hour lifts all queues alike. Neither counts.
     """
-    hours = hours_of_day(log)
-    if hours is None or log.start_clock_ns is None:
+    if log.start_clock_ns is None:
         return False
-    period_ends = log.start_clock_ns + np.arange(1, log.periods + 1) * log.period_ns
-    days = (period_ends // DAY - period_ends[0] // DAY) % _MAX_DAYS
+    periods, by_period = sparse_counts(log)
+    dates = (log.start_clock_ns + (periods + 1) * log.period_ns) // DAY
+    days = (dates - dates[0]) % _MAX_DAYS
     n_days = int(days.max()) + 1
-    counts = arrivals_by(days * HOURS_A_DAY + hours, n_days * HOURS_A_DAY, log)
+    hours = days * HOURS_A_DAY + hours_of_day(log, periods)
+    counts = _added_up(by_period, hours, n_days * HOURS_A_DAY)
     counts = counts.reshape(n_days, HOURS_A_DAY, len(log.names))
 
     # How many more came to each queue than if every hour had had its day's mix.
@@ -73,11 +81,7 @@ def follows_the_clock(log: ArrivalLog) -> bool:
 
 def clock_bands(model: QueueModel, log: ArrivalLog, limit_ns: int | None) -> DispatchRule | None:
     """Return up to four bands of whole hours, each with a short cycle. None if one does as well."""
-    hours = hours_of_day(log)
-    if hours is None:
-        return None
-    arrivals = arrivals_by(hours, HOURS_A_DAY, log)  # shape (hours, queues)
-    periods = np.bincount(hours, minlength=HOURS_A_DAY)
+    arrivals, periods = average_day(log)
     rates = arrivals / np.maximum(periods, 1)[:, None]
 
     max_gap = np.inf if limit_ns is None else limit_ns // log.period_ns

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
 
@@ -88,7 +88,7 @@ def compare(study: Study, others: Mapping[str, DispatchRule], progress: Progress
 
     comparison = Comparison(shown, held_out, study.limit_ns, frozenset(baselines), absent)
     if not comparison.eligible:
-        least = spell_duration(_least_limit_kept(comparison))
+        least = spell_duration(_least_limit_kept(comparison, study))
         raise InputError(
             "no rule kept `max_wait` on this log, as bursts exceed the capacity; raise it to "
             f"{least}, which one rule keeps, or raise `capacity`"
@@ -104,7 +104,7 @@ def _bands_earn_a_row(held_out: Trial, limit_ns: int | None) -> bool:
     return all(held_out.saving(CLOCK_BANDS, name).share >= WORTH_IT for name in fixed)
 
 
-def _least_limit_kept(comparison: Comparison) -> int:
+def _least_limit_kept(comparison: Comparison, study: Study) -> int:
     """Return a limit that some rule keeps: a whole number of periods, in nanoseconds.
 
     Another limit changes what a guard does. So the most promising rule is replayed under the limit
@@ -121,12 +121,13 @@ def _least_limit_kept(comparison: Comparison) -> int:
     while True:
         name = min(needs, key=needs.__getitem__)
         limit_ns = max(math.ceil(needs[name] / period_ns), fewest_periods) * period_ns
-        needs[name] = max(_kept_under(limit_ns, trial, name) for trial in trials)
+        limited = replace(study, limit_ns=limit_ns)
+        needs[name] = max(_kept_under(limited, trial, name) for trial in trials)
         if needs[name] <= limit_ns:
             return limit_ns
 
 
-def _kept_under(limit_ns: int, trial: Trial, name: str) -> float:
-    """Return the least limit that the rule keeps, when its guard aims at `limit_ns`."""
-    study = Study(trial.log, trial.log, trial.model, limit_ns)
+def _kept_under(study: Study, trial: Trial, name: str) -> float:
+    """Return the least limit that the rule keeps, when its guard aims at the study's."""
+    study = replace(study, simulator=replace(study.simulator, model=trial.model, log=trial.log))
     return study.trial({name: trial.rules[name]}).least_limit_kept(name)

@@ -5,21 +5,30 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import product
 
-from baselines.dispatch import loop
+import numpy as np
+
 from baselines.dispatch.kinds import KINDS
 from baselines.dispatch.kinds.base import Decider
 from baselines.dispatch.kinds.guard import Guard
+from baselines.dispatch.kinds.indices import staying_when_idle
 from baselines.dispatch.kinds.table import DecisionTable, ExceptionFinder
-from baselines.dispatch.kinds.timetables import FixedTimetable
-from baselines.dispatch.loop import Choose, Clock, Lengths, Seconds
-from baselines.dispatch.waits import Waits, measure
+from baselines.dispatch.kinds.timetables import ClockBands
+from baselines.dispatch.loop import (
+    ALWAYS,
+    REMEMBERED_STATES,
+    Choose,
+    Clock,
+    Lengths,
+    Schedule,
+    Seconds,
+    Simulator,
+)
 from baselines.policies.checked import Policy
 from baselines.policies.timetable import Timetable, runs
 from baselines.timetables.cycles import longest_gaps
 from twoq_env.errors import InputError
 from twoq_env.logs import ArrivalLog
 from twoq_env.model import QueueModel
-from twoq_env.types import Ints
 
 # A timetable is short if it has at most this many visits beyond one to each queue. That is about
 # what a person can read in one sentence.
@@ -36,6 +45,8 @@ class DispatchRule:
         policy: What decides.
         guard: Overrules the policy where a wait would pass a limit.
         zone: The time zone of the clock that the policy is given. None means the log's own.
+        stays_when_idle: Whether the server stays where it is while nobody waits, whatever the
+            policy says.
         original: Where `policy` is a table, the baseline that can be asked about states beyond it.
     """
 
@@ -43,6 +54,7 @@ class DispatchRule:
     policy: Decider
     guard: Guard | None = None
     zone: str | None = None
+    stays_when_idle: bool = False
     original: Policy | None = field(default=None, compare=False, repr=False)
 
     @property
@@ -55,30 +67,37 @@ class DispatchRule:
         """Whether its timetables, if it has any, are short enough to print."""
         return all(is_short(each, len(self.queues)) for each in self.timetables)
 
-    def replayed(self, model: QueueModel, log: ArrivalLog) -> Waits:
-        """Return its waits on this log. The model has the queues in the log's order."""
-        return measure(model, log, self._served(model, log))
+    @property
+    def moves_when_idle(self) -> bool:
+        """Whether it is a live rule that is known to change queue while nobody waits."""
+        if self.policy.has_memory or self.stays_when_idle:
+            return False
+        choose = self.policy.start()
+        nobody = [0] * len(self.queues)
+        return any(choose(nobody, nobody, queue, None) != queue for queue in range(len(nobody)))
 
-    def within(self, limit_ns: int | None, model: QueueModel, log: ArrivalLog) -> "DispatchRule":
+    def within(self, limit_ns: int | None, simulator: Simulator) -> "DispatchRule":
         """Return the rule with a guard for this limit on waits. A timetable takes no guard."""
         if limit_ns is None or self.timetables:
             return self
-        places = self._places_in(log)
+        model = simulator.model
+        places = self._places_in(simulator.log)
         guard = Guard(
             limit_ns=limit_ns,
-            period_ns=log.period_ns,
+            period_ns=simulator.log.period_ns,
             setups=model.dynamics.setups[places].tolist(),
             services=model.dynamics.services[places].tolist(),
             capacity=model.capacity,
+            empty_services=simulator.empty_services,
         )
         return replace(self, guard=guard)
 
-    def with_exceptions_for(self, model: QueueModel, log: ArrivalLog) -> "DispatchRule":
+    def with_exceptions_for(self, simulator: Simulator) -> "DispatchRule":
         """Return the rule with its table completed for the bursts that this log brings."""
         if self.original is None or not isinstance(self.policy, DecisionTable):
             return self
-        finder = ExceptionFinder(self.policy, self.original, model)
-        replace(self, policy=finder)._served(model, log)
+        finder = ExceptionFinder(self.policy, self.original, simulator.model)
+        replace(self, policy=finder).run(simulator)
         return replace(self, policy=finder.table())
 
     def longest_gap(self, model: QueueModel, log: ArrivalLog) -> float:
@@ -100,12 +119,15 @@ class DispatchRule:
                 return log.in_zone(self.zone)
         return log
 
-    def _served(self, model: QueueModel, log: ArrivalLog) -> Ints:
-        """Return the queue whose customers leave in each period, the fastest way that applies."""
-        if isinstance(self.policy, FixedTimetable) and self.guard is None:
-            return loop.follow_timetable(model, log, self._for_log(self.timetables[0], log))
+    def run(self, simulator: Simulator) -> Schedule:
+        """Return what the server does under this rule, the fastest way that applies."""
+        log = self.on_its_clock(simulator.log)
+        if self.timetables and self.guard is None:
+            return simulator.follow_timetables(*self._timetables_in_turn(log))
 
         choose = self.policy.start()
+        if self.stays_when_idle:
+            choose = staying_when_idle(choose)
         if self.guard is not None:
             if self.policy.reads_only_lengths:
                 choose = _remembered(choose)
@@ -114,8 +136,19 @@ class DispatchRule:
             choose = _reordered(choose, self._places_in(log))
 
         if self.policy.reads_only_lengths and self.guard is None:
-            return loop.follow_lengths(model, log, choose)
-        return loop.follow_rule(model, self.on_its_clock(log), choose)
+            return simulator.follow_lengths(choose)
+        clocks = log.clocks() if self.policy.has_memory else None
+        return simulator.follow_rule(choose, clocks, self.policy.has_memory)
+
+    def _timetables_in_turn(self, log: ArrivalLog) -> tuple[list[Timetable], list[int]]:
+        """Return the timetables as they follow each other, and the period at which each ends."""
+        timetables = [self._for_log(each, log) for each in self.timetables]
+        if not isinstance(self.policy, ClockBands):
+            return timetables, [ALWAYS]
+        # Before the first start this gives -1, which is the last band.
+        bands = np.searchsorted(self.policy.starts, np.asarray(log.clocks()), side="right") - 1
+        ends = np.append(np.flatnonzero(np.diff(bands)) + 1, log.periods)
+        return [timetables[band] for band in bands[ends - 1]], ends.tolist()
 
     def _places_in(self, log: ArrivalLog) -> list[int]:
         """Return the log's number for each of the rule's queues."""
@@ -146,7 +179,7 @@ def is_short(timetable: Timetable, n_queues: int) -> bool:
 def _remembered(choose: Choose) -> Choose:
     """Return a faster form of a rule that reads only the lengths and the server."""
 
-    @functools.lru_cache(loop.REMEMBERED_STATES)
+    @functools.lru_cache(REMEMBERED_STATES)
     def answer(lengths: Lengths, server: int) -> int:
         return choose(lengths, (), server, None)
 

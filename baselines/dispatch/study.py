@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from baselines.dispatch.bands import clock_bands, follows_the_clock
-from baselines.dispatch.kinds.indices import OldestFirst
+from baselines.dispatch.kinds.indices import Exhaustive, OldestFirst, WeightedLength, WhittleIndex
+from baselines.dispatch.loop import Simulator
 from baselines.dispatch.rules import DispatchRule, rule_of
 from baselines.dispatch.trial import Trial, absent_queues, round_trip
+from baselines.dispatch.waits import measure
 from baselines.policies.timetable import round_robin
 from baselines.scoring.reference import OPTIMAL
 from baselines.scoring.scorer import Scorer, scorer_for
@@ -23,6 +25,7 @@ from twoq_env.view import View
 ROUND_ROBIN = "round-robin"
 CLOCK_BANDS = "clock-bands"
 OLDEST_FIRST = "oldest-first"
+EXHAUSTIVE = "exhaustive"
 
 TRAIN_SHARE = 0.7
 """The share of a log that rules are fitted on, before they are tested on the rest."""
@@ -38,16 +41,23 @@ class Study:
 
     Attributes:
         fitted: The arrivals that the model and the rules are built from.
-        scored: The arrivals that the rules are replayed on. It is `fitted` itself, unless the
-            study is split.
-        model: The server, with the rates of `fitted`.
+        simulator: Replays the rules. Its model has the rates of `fitted`.
         limit_ns: The longest wait allowed, if there is a limit.
     """
 
     fitted: ArrivalLog
-    scored: ArrivalLog
-    model: QueueModel
+    simulator: Simulator
     limit_ns: int | None = None
+
+    @property
+    def model(self) -> QueueModel:
+        """The server, with the fitted rates."""
+        return self.simulator.model
+
+    @property
+    def scored(self) -> ArrivalLog:
+        """The arrivals that the rules are replayed on: `fitted`, unless the study is split."""
+        return self.simulator.log
 
     @property
     def is_split(self) -> bool:
@@ -67,6 +77,9 @@ class Study:
         # The scorer begins round robin at its cheapest queue. On a log it begins at queue 0.
         policies = {**self.scorer.policies, ROUND_ROBIN: round_robin(self.model)}
         built = {name: rule_of(policy, self.model, log) for name, policy in policies.items()}
+        for name, rule in built.items():
+            if self._should_stay_when_idle(rule):
+                built[name] = replace(rule, stays_when_idle=True)
 
         rules = {ROUND_ROBIN: built[ROUND_ROBIN]}
         rules |= {name: rule for name, rule in built.items() if rule.timetables}
@@ -75,26 +88,35 @@ class Study:
             if bands is not None:
                 rules[CLOCK_BANDS] = bands
         rules[OLDEST_FIRST] = DispatchRule(log.names, OldestFirst())
+        rules[EXHAUSTIVE] = DispatchRule(log.names, Exhaustive())
         rules |= {name: rule for name, rule in built.items() if name != OPTIMAL}  # the heuristics
         if OPTIMAL in built:
             rules[OPTIMAL] = built[OPTIMAL]
         return rules
 
+    def _should_stay_when_idle(self, rule: DispatchRule) -> bool:
+        """Whether a move while nobody waits would only come from a tie among the empty queues."""
+        if isinstance(rule.policy, WeightedLength | WhittleIndex):
+            return True
+        place_matters = self.model.dynamics.setups.any() or len(set(self.simulator.idle_times)) > 1
+        return not (rule.timetables or place_matters)
+
     def trial(
         self, rules: Mapping[str, DispatchRule], on_replayed: Callable[[], None] = lambda: None
     ) -> Trial:
         """Replay these rules on the scored arrivals, each live one under the limit's guard."""
-        model = self.model
-        log = self.scored
         ready = {}
         waits = {}
+        changes = {}
         for name, rule in rules.items():
-            guarded = rule.within(self.limit_ns, model, log)
-            ready[name] = guarded.with_exceptions_for(model, log)
-            waits[name] = ready[name].replayed(model, log)
+            guarded = rule.within(self.limit_ns, self.simulator)
+            ready[name] = guarded.with_exceptions_for(self.simulator)
+            schedule = ready[name].run(self.simulator)
+            waits[name] = measure(self.model, self.scored, schedule)
+            changes[name] = schedule.changes
             on_replayed()
         ranked = dict(sorted(waits.items(), key=lambda item: item[1].weighted_wait))
-        return Trial(model, log, ready, ranked, unseen=self.is_split)
+        return Trial(self.model, self.scored, ready, ranked, changes, unseen=self.is_split)
 
     def split(self) -> "Study":
         """Return a study that is fitted on the first part of the log, and scored on the rest.
@@ -106,7 +128,8 @@ class Study:
         fitted, scored = self.fitted.split(TRAIN_SHARE)
         # A queue may begin late, and a model needs a rate. Such a queue gets half an arrival.
         rates = np.clip(fitted.rates, 0.5 / fitted.periods, MAX_RATE)
-        return Study(fitted, scored, replace(self.model, rates=tuple(rates)), self.limit_ns)
+        model = replace(self.model, rates=tuple(rates))
+        return Study(fitted, replace(self.simulator, model=model, log=scored), self.limit_ns)
 
     def poor_fits(self) -> dict[str, float]:
         """Return the variance-to-mean ratios that are too far from Poisson's 1, by queue."""
@@ -125,6 +148,7 @@ def fit(
     train_share: float | None,
     model_for: Callable[[list[float]], QueueModel],
     limit_ns: int | None = None,
+    empty_services: bool = False,
 ) -> Study:
     """Fit a model to a log.
 
@@ -133,6 +157,7 @@ def fit(
         train_share: If given, only this first share of the log is fitted, and the rest is scored.
         model_for: Builds the model from its rates.
         limit_ns: The longest wait allowed.
+        empty_services: Whether a service that finds its queue empty takes its full time.
 
     Raises:
         InputError: If a queue has no rate that a model can take, or the limit cannot be promised.
@@ -144,7 +169,7 @@ def fit(
     model = model_for(fitted.rates.tolist())
     if limit_ns is not None:
         _check_limit(limit_ns, model, log.period_ns)
-    return Study(fitted, scored, model, limit_ns)
+    return Study(fitted, Simulator(model, scored, empty_services), limit_ns)
 
 
 def _check_rates(log: ArrivalLog) -> None:

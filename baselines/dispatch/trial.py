@@ -54,6 +54,7 @@ class Trial:
         log: The arrivals.
         rules: By name, simplest first.
         waits: By name, the least weighted wait first.
+        changes: By name, the decisions for another queue than the server's.
         unseen: Whether the rules were fitted without this log.
     """
 
@@ -61,6 +62,7 @@ class Trial:
     log: ArrivalLog
     rules: dict[str, DispatchRule]
     waits: dict[str, Waits]
+    changes: dict[str, int]
     unseen: bool
 
     @property
@@ -139,10 +141,10 @@ def ways_to_cut(model: QueueModel, log: ArrivalLog) -> list[Ints]:
     for count in _STRETCH_COUNTS:
         if log.periods < count * round_trip(model):
             continue
-        first_periods = np.arange(count) * log.periods // count
-        arrivals = np.add.reduceat(log.counts, first_periods).sum(axis=1)
-        if np.count_nonzero(arrivals) > count / 2:
-            ways.append(first_periods * log.period_ns)
+        borders = np.arange(count + 1) * log.periods // count * log.period_ns
+        rows_before = np.sum([rows.times.searchsorted(borders) for rows in log.rows], axis=0)
+        if np.count_nonzero(np.diff(rows_before)) > count / 2:
+            ways.append(borders[:-1])
     return ways
 
 

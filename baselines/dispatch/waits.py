@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from baselines.dispatch import loop
+from baselines.dispatch.loop import ALWAYS, ONCE, REMEMBERED_STATES, Answer, Schedule, Simulator
 from baselines.dispatch.wait_groups import WaitGroups, WaitsByQueue
 from baselines.policies.checked import CheckedPolicy, Policy
 from baselines.policies.decisions import as_actions
@@ -87,52 +87,54 @@ def replay(
     if checked_model(model).n_queues != len(log.names):
         raise InputError(f"the log has {len(log.names)} queues and the model {model.n_queues}")
     if isinstance(policy, Timetable):
-        served = loop.follow_timetable(model, log, policy)
+        schedule = Simulator(model, log, empty_services=True).follow_timetables([policy], [ALWAYS])
     else:
-        served = _follow_policy(View(model, blind), log, policy, np.random.default_rng(seed))
-    return measure(model, log, served)
+        schedule = _follow_policy(View(model, blind), log, policy, np.random.default_rng(seed))
+    return measure(model, log, schedule)
 
 
-def _follow_policy(view: View, log: ArrivalLog, policy: Policy, rng: np.random.Generator) -> Ints:
+def _follow_policy(
+    view: View, log: ArrivalLog, policy: Policy, rng: np.random.Generator
+) -> Schedule:
     shows_phases = view.width > view.phase_columns.start
     if shows_phases:
         raise InputError("a log has no phases to show a policy; replay it on a model without them")
     checked = CheckedPolicy(policy, view)
     remembered: list[list[int]] = []  # each is the server's queue, and then the counts
 
-    def ask(counts: list[int], server: int, now: int) -> tuple[int, bool]:
+    def ask(counts: list[int], server: int, now: int) -> Answer:
         decision = checked.at(view.observe(State(np.array([counts]), server)))
         is_action = decision.ndim == 1  # and not probabilities, which are drawn from each time
-        if is_action and len(remembered) < loop.REMEMBERED_STATES:
+        if is_action and len(remembered) < REMEMBERED_STATES:
             remembered.append([server, *counts])
-        return int(as_actions(decision, rng)[0]), is_action
+        return (int(as_actions(decision, rng)[0]),), ALWAYS if is_action else ONCE
 
+    model = view.model
     if view.blind:
         # Ages move like the lengths of queues that gain one a period and are served whole.
-        served = loop.run(replace(view.model, capacity=None), np.ones_like(log.counts), ask)
-    else:
-        served = loop.run(view.model, log.counts, ask)
+        model = replace(model, capacity=None)
+        log = replace(log, times=(np.arange(log.periods) * log.period_ns,) * model.n_queues)
+    schedule = Simulator(model, log, empty_services=True).run(ask)
 
     # The loop took each action to hold for good, which is wrong for a policy that samples.
     if remembered:
         states = np.array(remembered)
         checked.refuse_sampling(view.observe(State(states[:, 1:], states[:, 0])))
-    return served
+    return schedule
 
 
-def measure(model: QueueModel, log: ArrivalLog, served: Ints) -> Waits:
-    """Return the waits, given the queue whose customers leave in each period."""
+def measure(model: QueueModel, log: ArrivalLog, schedule: Schedule) -> Waits:
+    """Return the waits under a schedule of services."""
     by_queue = []
     unserved = 0
     for queue, rows in enumerate(log.rows):
-        service_periods = np.flatnonzero(served == queue)
-        arrived = log.counts[:, queue].cumsum()
-        gone = gone_by(arrived[service_periods], model.dynamics.capacity)
-        unserved += int(arrived[-1] - gone.max(initial=0))
+        leaving_times = (np.flatnonzero(schedule.served == queue) + 1) * log.period_ns
+        gone = gone_by(rows.before(leaving_times), model.dynamics.capacity)
+        unserved += rows.arrivals - int(gone.max(initial=0))
 
         # Those who are left count as if one more service took them all, when the log ends.
-        gone = np.append(gone, arrived[-1])
-        leaving_times = (np.append(service_periods, log.periods - 1) + 1) * log.period_ns
+        gone = np.append(gone, rows.arrivals)
+        leaving_times = np.append(leaving_times, log.periods * log.period_ns)
         by_queue.append(_wait_groups(rows, gone, leaving_times))
 
     everyone = WaitGroups.joined(by_queue)

@@ -24,7 +24,7 @@ from training.replay.given_rule import load_rule
 from training.replay.headline import headline
 from training.replay.outcome import Outcome
 from training.replay.rule_sources import agent_rule
-from training.replay.server import Server
+from training.replay.server import SHARED_CAPACITY, Server
 from training.runs.folders import claimed
 from training.runs.job import Job
 from twoq_env.errors import InputError
@@ -63,13 +63,29 @@ def replay(
             rich_help_panel="The model",
         ),
     ] = None,
-    capacity: options.Capacity = None,
+    capacity: Annotated[
+        str | None,
+        Option(
+            metavar="N",
+            help="The most customers that one service takes, at every queue.",
+            show_default="no limit",
+            rich_help_panel="The model",
+        ),
+    ] = None,
     setup_times: Annotated[
         str | None, _times_option("The time lost in changing to a queue", "0")
     ] = None,
     service_times: Annotated[
         str | None, _times_option("The time that a service takes", "1")
     ] = None,
+    empty_services: Annotated[
+        bool,
+        Option(
+            "--empty-services",
+            help="Run a service even if its queue is empty, as a shuttle makes its trip.",
+            rich_help_panel="The model",
+        ),
+    ] = False,
     model: Annotated[
         Path | None,
         Option(
@@ -108,7 +124,7 @@ def replay(
     period_ns = parse_period(period)
     settings = {
         "gamma": gamma,
-        "capacity": capacity,
+        "capacity": None if capacity is None else _capacity(capacity),
         "holding_costs": _by_queue("--holding-costs", holding_costs, _cost),
         "setup_times": _times("--setup-times", setup_times, period_ns),
         "service_times": _times("--service-times", service_times, period_ns),
@@ -127,7 +143,7 @@ def replay(
         log = reading.read(logs, period)
     for note in log.notes:
         display.note(note)
-    study = fit(log, train_share, partial(server.model, log), limit_ns)
+    study = fit(log, train_share, partial(server.model, log), limit_ns, empty_services)
     for note in server.notes(study.model, log):
         display.note(note)
 
@@ -144,7 +160,7 @@ def replay(
         with display.working("Building and replaying the rules") as progress:
             comparison = compare(study, others, progress)
         with display.working("Finding the least wait in hindsight"):
-            outcome = Outcome(log, study, comparison, hindsight(study.model, study.scored))
+            outcome = Outcome(log, study, comparison, hindsight(study.simulator))
         try:
             if out is not None:
                 for note in folder.save_outcome(outcome, given.saved if given else None, out):
@@ -168,7 +184,7 @@ def _train(job: Job, study: Study, out: Path | None) -> DispatchRule:
             curve_points=0,
             progress=progress,
         )
-    rule = agent_rule(agent, study.fitted.names).within(study.limit_ns, study.model, study.fitted)
+    rule = agent_rule(agent, study.fitted.names).within(study.limit_ns, study.simulator)
     if out is not None:
         folder.save_agent(job.algo, agent, rule, study, out / job.algo)
         display.note(f"Saved the agent in {out / job.algo}.")
@@ -251,6 +267,15 @@ def _periods(option: str, text: str, period_ns: int) -> int:
             f"{spell_duration(periods * period_ns)}"
         )
     return periods
+
+
+def _capacity(text: str) -> int:
+    try:
+        return int(text)
+    except ValueError:
+        raise InputError(
+            f"--capacity takes one whole number for all queues, as {SHARED_CAPACITY}; got {text!r}"
+        ) from None
 
 
 def _cost(text: str) -> float:

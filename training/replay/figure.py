@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import Formatter, FuncFormatter
 
-from baselines.dispatch.bands import HOURS_A_DAY, SECONDS_AN_HOUR, arrivals_by, hours_of_day
+from baselines.dispatch.bands import HOURS_A_DAY, SECONDS_AN_HOUR, average_day
 from baselines.dispatch.kinds.timetables import ClockBands
 from baselines.dispatch.study import CLOCK_BANDS
 from baselines.dispatch.wait_groups import WaitGroups
@@ -20,6 +20,7 @@ from training.plots import colour, new_figure
 from training.replay.outcome import Outcome
 from training.replay.tables import TimeUnit
 from twoq_env.logs import ArrivalLog
+from twoq_env.logs.arrivals import local_times
 from twoq_env.logs.options import DAY, SECOND
 from twoq_env.phrases import printable
 from twoq_env.types import Floats, Ints
@@ -29,8 +30,10 @@ _PANEL_HEIGHT = 3.2
 _TIME_BINS = 240  # some four pixels each
 _MAX_NAMED_QUEUES = 8  # beyond this the colours repeat, and a legend would mislead
 _LONGEST_NAME = 45
-_RULE_COLOURS = 7  # the eighth is yellow, too faint for a thin line
-_RAREST_WAIT = 1e-3  # the share of customers at which the curves of waits end
+# None of these is a queue's colour. Further rules take them again, with dashes.
+_RULE_COLOURS = ("#332288", "#882255", "#999933", "#8c510a", "#aa44ee", "#e7298a", "#0b5345")
+_CURVE_POINTS = 300
+_LOG_SCALE_FROM = 5  # the longest wait of all, over that of the best rule in this respect
 _LEGEND_BESIDE: dict[str, Any] = {
     "frameon": False,
     "fontsize": 9,
@@ -42,15 +45,15 @@ _LEGEND_BESIDE: dict[str, Any] = {
 def replay_figure(outcome: Outcome) -> Figure:
     """Draw the picture. The average day appears only if the log has a clock and several days."""
     log = outcome.log
-    hours = hours_of_day(log)
     spans_days = log.periods * log.period_ns >= 2 * DAY and log.period_ns <= DAY // 4
-    panels = 3 if hours is not None and spans_days else 2
+    shows_day = spans_days and log.start_clock_ns is not None
+    panels = 3 if shows_day else 2
     with matplotlib.rc_context({"text.parse_math": False}):  # a name may hold dollar signs
         figure = new_figure(_WIDTH, _PANEL_HEIGHT * panels)
         axes = figure.subplots(panels)
         _draw_arrivals(axes[0], outcome)
-        if hours is not None and spans_days:
-            _draw_average_day(axes[1], outcome, hours)
+        if shows_day:
+            _draw_average_day(axes[1], outcome)
         _draw_waits(axes[-1], outcome)
     return figure
 
@@ -59,11 +62,12 @@ def _draw_arrivals(axes: Axes, outcome: Outcome) -> None:
     log = outcome.log
     first_periods = np.arange(0, log.periods, math.ceil(log.periods / _TIME_BINS))
     borders = np.append(first_periods, log.periods)
-    rates = np.add.reduceat(log.counts, first_periods) / np.diff(borders)[:, None]  # (bins, queues)
+    arrivals = np.diff([rows.before(borders * log.period_ns) for rows in log.rows])
+    rates = arrivals / np.diff(borders)  # shape (queues, bins)
     edges = _on_time_axis(log, borders)
     lines = [
         axes.stairs(column, edges, color=colour(queue), baseline=None)
-        for queue, column in enumerate(rates.T)
+        for queue, column in enumerate(rates)
     ]
     if len(lines) <= _MAX_NAMED_QUEUES:
         axes.legend(lines, [_short(name) for name in log.names], **_LEGEND_BESIDE)
@@ -85,10 +89,8 @@ def _on_time_axis(log: ArrivalLog, periods: Ints) -> Floats:
     if log.start_clock_ns is None:
         _, unit_seconds = _span_unit(log)
         return times / SECOND / unit_seconds
-    clocks = log.start_clock_ns + times
-    for time, step in log.clock_changes:
-        clocks[times >= time] += step
-    return np.asarray(dates.date2num(clocks.astype("datetime64[ns]")))  # type: ignore[no-untyped-call]
+    clocks = local_times(log, times).astype("datetime64[ns]")
+    return np.asarray(dates.date2num(clocks))  # type: ignore[no-untyped-call]
 
 
 def _label_time_axis(axes: Axes, log: ArrivalLog) -> None:
@@ -111,11 +113,11 @@ def _label_arrivals_axis(axes: Axes) -> None:
     axes.ticklabel_format(axis="y", style="plain", useOffset=False)
 
 
-def _draw_average_day(axes: Axes, outcome: Outcome, hours: Ints) -> None:
+def _draw_average_day(axes: Axes, outcome: Outcome) -> None:
     log = outcome.log
-    periods = np.bincount(hours, minlength=HOURS_A_DAY)
+    arrivals, periods = average_day(log)
     # An hour in which no period ends has no rate, and NaN leaves a gap in the line.
-    rates = arrivals_by(hours, HOURS_A_DAY, log) / np.where(periods, periods, np.nan)[:, None]
+    rates = arrivals / np.where(periods, periods, np.nan)[:, None]
     for queue, column in enumerate(rates.T):
         axes.stairs(column, np.arange(HOURS_A_DAY + 1), color=colour(queue), baseline=None)
 
@@ -134,38 +136,46 @@ def _draw_average_day(axes: Axes, outcome: Outcome, hours: Ints) -> None:
 
 
 def _draw_waits(axes: Axes, outcome: Outcome) -> None:
-    """Draw, for each rule, the share of customers who wait longer than each time."""
+    """Draw, for each rule, the share of customers who wait at least each time."""
     waits = outcome.comparison.shown.waits
     recommended = outcome.choice.name
     unit = TimeUnit.of(outcome)
-    shares = np.geomspace(1, _RAREST_WAIT, 300)
-    curves = {name: _wait_exceeded_by(shares, each) / unit.seconds for name, each in waits.items()}
+    customers = sum(rows.arrivals for rows in outcome.comparison.shown.log.rows)
+    shares = np.geomspace(1, 1 / customers, _CURVE_POINTS)
 
     means = unit.column([each.mean_wait for each in waits.values()])
-    for index, (name, curve) in enumerate(curves.items()):
+    for index, (name, each) in enumerate(waits.items()):
         label = f"{name}, mean {means[index]}"
+        laps, place = divmod(index, len(_RULE_COLOURS))
+        style: dict[str, Any] = {"c": _RULE_COLOURS[place], "lw": 1.2, "ls": "--" if laps else "-"}
         if name == recommended:
-            axes.semilogy(curve, shares, "k", lw=2.2, zorder=3, label=f"{label} (recommended)")
-        else:
-            dashes = "-" if index < _RULE_COLOURS else "--"
-            axes.semilogy(
-                curve, shares, dashes, c=colour(index % _RULE_COLOURS), lw=1.2, label=label
-            )
+            label += " (recommended)"
+            style = {"c": "black", "lw": 2.2, "zorder": 3}
+        curve = _wait_reached_by(shares, each) / unit.seconds
+        axes.semilogy(curve, shares, marker="o", markevery=[-1], ms=5, label=label, **style)
 
-    # One hopeless rule must not squeeze the others into a corner, but the recommended shows whole.
-    longest = [curve[-1] for curve in curves.values()]
-    reach = min(max(longest), 2 * float(np.median(longest)))
-    axes.set_xlim(0, 1.02 * max(reach, curves[recommended][-1]))
+    if outcome.study.limit_ns is not None:
+        limit = outcome.study.limit_ns / SECOND
+        label = f"--max-wait {wording.duration(limit)}"
+        axes.axvline(limit / unit.seconds, color="black", linestyle=":", label=label)
+
+    # One hopeless rule must not squeeze the others into a corner.
+    longest = [each.max_wait / unit.seconds for each in waits.values()]
+    if max(longest) > _LOG_SCALE_FROM * min(longest):
+        axes.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(min(longest))))
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda wait, _: f"{wait:,g}"))
+    axes.set_xlim(left=0)
     axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
-    axes.set(title="Waits", xlabel=f"wait ({unit.name})", ylabel="customers who wait longer")
+    axes.set_title("Waits; a dot marks each rule's longest")
+    axes.set(xlabel=f"wait ({unit.name})", ylabel="customers who wait at least this")
     axes.grid(alpha=0.25)
     axes.legend(**_LEGEND_BESIDE)
 
 
-def _wait_exceeded_by(shares: Floats, waits: Waits) -> Floats:
-    """Return the wait that each share of the customers exceeds. Each is a real customer's."""
+def _wait_reached_by(shares: Floats, waits: Waits) -> Floats:
+    """Return the wait that each share of the customers reaches. Each is a real customer's."""
     everyone = WaitGroups.joined(groups_of(waits))
-    ranks = np.floor((1 - shares) * everyone.customers)
+    ranks = np.round((1 - shares) * everyone.customers)
     return everyone.quantiles(ranks / max(1, everyone.customers - 1))
 
 

@@ -39,7 +39,7 @@ def save_agent(algo: str, agent: Any, rule: DispatchRule, study: Study, folder: 
     zipped = io.BytesIO()
     agent.save(zipped)
     write_atomically(folder / AGENT_FILE, zipped.getvalue())
-    save_rule(SavedRule.of(algo, rule, study.model, study.fitted.period_ns), folder)
+    save_rule(SavedRule.of(algo, rule, study), folder)
 
 
 def save_outcome(outcome: Outcome, given: SavedRule | None, folder: Path) -> list[str]:
@@ -81,8 +81,8 @@ def _save_recommended(outcome: Outcome, given: SavedRule | None, folder: Path) -
 
     rule = comparison.shown.rules[name]
     if name == SAVED and given is not None:  # it keeps its own name, and the model it was fitted to
-        saved = SavedRule.of(given.name, rule, given.model, given.period_ns)
+        saved = given.model_copy(update={"guard": rule.guard})
     else:
-        saved = SavedRule.of(name, rule, outcome.study.model, outcome.log.period_ns)
+        saved = SavedRule.of(name, rule, outcome.study)
     save_rule(saved, folder)
     return [*notes, f"Saved {name} as {folder / RULE_FILE} and {folder / RULE_CODE}."]

@@ -11,7 +11,6 @@ from training.replay.server import BY_QUEUE, named_form, settings_by_queue
 from twoq_env.errors import InputError
 from twoq_env.logs import ArrivalLog
 from twoq_env.logs.options import name_key, spell_duration
-from twoq_env.model import QueueModel
 from twoq_env.phrases import listed
 
 # The names of their rows in the results.
@@ -53,7 +52,7 @@ def load_rule(spec: str, study: Study) -> GivenRule:
 
     saved = SavedRule.load(path / RULE_FILE if path.is_dir() else path)
     _check_fits(spec, saved, log)
-    warnings = _server_warnings(spec, saved, study.model, log)
+    warnings = _server_warnings(spec, saved, study)
     return GivenRule(SAVED, saved.rule, saved, warnings + _clock_warnings(spec, saved.rule, log))
 
 
@@ -82,8 +81,10 @@ def _check_fits(spec: str, saved: SavedRule, log: ArrivalLog) -> None:
         raise InputError(f"{spec} goes by the clock; give a log whose times have a time of day")
 
 
-def _server_warnings(spec: str, saved: SavedRule, model: QueueModel, log: ArrivalLog) -> list[str]:
+def _server_warnings(spec: str, saved: SavedRule, study: Study) -> list[str]:
     """Compare the settings queue by queue, since the traffic may have changed their order."""
+    model = study.model
+    log = study.scored
     places = [log.queue_index(name) for name in saved.queues]
     then = settings_by_queue(saved.model)
     now = settings_by_queue(model)
@@ -101,6 +102,9 @@ def _server_warnings(spec: str, saved: SavedRule, model: QueueModel, log: Arriva
             f"{spec} was made for `capacity` {saved.model.capacity or 'none'}, and is replayed "
             f"with {model.capacity or 'none'}"
         )
+    if saved.empty_services != study.simulator.empty_services and max(now["service_times"]) > 1:
+        made, replayed = ("with", "without") if saved.empty_services else ("without", "with")
+        warnings.append(f"{spec} was made {made} `empty_services`, and is replayed {replayed} it")
     return warnings
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from baselines.dispatch.choice import TOO_LARGE_FOR_A_TIE, Objection, Reason
 from baselines.dispatch.comparison import Comparison
 from baselines.dispatch.kinds.timetables import FixedTimetable
+from baselines.dispatch.study import EXHAUSTIVE, OLDEST_FIRST
 from baselines.dispatch.trial import round_trip
 from training import wording
 from training.replay import words
@@ -58,7 +59,7 @@ def _its_waits(outcome: Outcome) -> str:
 
     has_capacity = not shown.model.dynamics.empties
     if has_capacity and waits.unserved:
-        arrivals = shown.log.counts.sum()
+        arrivals = sum(rows.arrivals for rows in shown.log.rows)
         return f"{text}, and {waits.unserved:,} of {arrivals:,} are unserved at the end."
     least_limit_ns = round_trip(shown.model) * shown.log.period_ns
     could_take_a_guard = rule.guard is None and not rule.timetables
@@ -92,6 +93,15 @@ def _reasons(outcome: Outcome) -> Iterator[str]:
     ]
     yield from _passed_over(outcome, in_question, "Simpler")
     yield f"On held-out data it {words.compared(against_usual, usual)}."
+    if name != EXHAUSTIVE and _exhaustive_beats_oldest_first(comparison):
+        against_exhaustive = comparison.held_out.saving(name, EXHAUSTIVE)
+        yield f"On the same data it {words.compared(against_exhaustive, EXHAUSTIVE)}."
+
+
+def _exhaustive_beats_oldest_first(comparison: Comparison) -> bool:
+    """Then part of any saving over oldest-first could be had with a rule just as plain."""
+    trials = (comparison.shown, comparison.held_out)
+    return any(trial.saving(EXHAUSTIVE, OLDEST_FIRST).share > 0 for trial in trials)
 
 
 def _winners_over(comparison: Comparison, name: str) -> list[str]:

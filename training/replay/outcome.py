@@ -113,6 +113,7 @@ class Outcome:
                     "max_wait": waits.max_wait,
                     "weighted_wait": waits.weighted_wait,
                     "unserved": waits.unserved,
+                    "changes": shown.changes[name],
                     "timetable": _described(shown.rules[name]),
                     "held_out_wait": held_out.waits[name].weighted_wait if was_held_out else None,
                 }

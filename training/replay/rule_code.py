@@ -12,6 +12,7 @@ from pprint import pformat
 from typing import Any
 
 from baselines.dispatch.kinds.base import StoredPart
+from baselines.dispatch.kinds.indices import staying_when_idle
 from baselines.dispatch.loop import Choose, Clock
 from training.replay.saved_rule import SavedRule
 from twoq_env.logs.options import SECOND
@@ -27,8 +28,10 @@ Call it at the end of each period in which the server is free, and serve the que
 
 lengths:      a dict from each name in QUEUES to the number who are waiting there.
 oldest_waits: a dict from each name to the seconds that its first customer has waited.
-server:       the name of the queue that the server is at.
+server:       the name of the queue that the server is at, or None at a cold start.
 clock:        {about_clock}
+
+{about_empty_services}
 
 Names may be spelled as in the log: letter case and stray spaces do not matter. The answer is
 spelled as in `lengths`.
@@ -59,7 +62,7 @@ Choose = Callable  # from the lengths, the oldest waits, the server and the cloc
 
 def new_rule() -> Callable[..., str]:
     """Return the function `decide`, with any timetable at its beginning."""
-    decide = by_name({choose}, QUEUES)
+    decide = by_name({choose}, QUEUES, BUSIEST)
     decide.timezone = TIMEZONE  # so that twoq replay --rule rule.py:decide gives it that clock
     return decide
 
@@ -67,6 +70,10 @@ def new_rule() -> Callable[..., str]:
 {data}
 decide = new_rule()
 '''
+_EMPTY_SERVICES = {
+    True: "After any set-up, run the service even if that queue is empty.",
+    False: "If that queue is empty after any set-up, skip the service, and call a period later.",
+}
 _CLOCK_UNUSED = "not used by this rule, and may be left out."
 _CLOCK_IN_ZONE = """the seconds since midnight in TIMEZONE, which need not be this machine's zone.
               For a rule in another zone, run twoq replay again with --timezone."""
@@ -78,6 +85,9 @@ def rule_code(saved: SavedRule) -> str:
     definitions = [_as_class("Policy", saved.policy, saved.policy.start)]
     data = {"POLICY": saved.policy.constants()}
     choose = "Policy(**POLICY).start()"
+    if saved.stays_when_idle:
+        definitions.append(inspect.getsource(staying_when_idle))
+        choose = f"staying_when_idle({choose})"
     if saved.guard is not None:
         definitions.append(_as_class("Guard", saved.guard, saved.guard.around))
         data = {"GUARD": saved.guard.constants(), **data}
@@ -90,11 +100,13 @@ def rule_code(saved: SavedRule) -> str:
     constants = {
         "NAME": saved.name,
         "QUEUES": list(saved.queues),
+        "BUSIEST": saved.queues[saved.model.rates.index(max(saved.model.rates))],
         "PERIOD_SECONDS": saved.period_ns / SECOND,
         "TIMEZONE": saved.timezone,
     }
     return _PROGRAM.format(
         about_clock=about_clock,
+        about_empty_services=_EMPTY_SERVICES[saved.empty_services],
         constants=_assignments(constants),
         definitions="\n\n".join(definitions),
         choose=choose,
@@ -127,7 +139,7 @@ def name_key(name: Any) -> str:
     return " ".join(words).casefold()
 
 
-def by_name(choose: Choose, queues: list[str]) -> Callable[..., Any]:
+def by_name(choose: Choose, queues: list[str], busiest: str) -> Callable[..., Any]:
     """Turn a rule that numbers its queues into one that takes and gives their names."""
     numbers = {name_key(name): queue for queue, name in enumerate(queues)}
 
@@ -140,12 +152,12 @@ def by_name(choose: Choose, queues: list[str]) -> Callable[..., Any]:
     def decide(
         lengths: Mapping[str, int],
         oldest_waits: Mapping[str, float],
-        server: str,
+        server: str | None = None,
         clock: Clock = None,
     ) -> str:
-        position = number_of(server)
         spellings = list(queues)
-        spellings[position] = server
+        if server is not None:
+            spellings[number_of(server)] = server
 
         # A queue may come under several spellings. The one with the most customers is kept.
         counts = [0] * len(queues)
@@ -164,6 +176,8 @@ def by_name(choose: Choose, queues: list[str]) -> Callable[..., Any]:
                 raise KeyError(f"oldest_waits lacks {spellings[queue]!r}, where someone waits")
         waits = [longest.get(queue, 0.0) for queue in range(len(queues))]
 
-        return spellings[choose(counts, waits, position, clock)]
+        if server is None:  # a cold start: as if it stood at the oldest customer, if there is one
+            server = queues[max(longest, key=waits.__getitem__)] if longest else busiest
+        return spellings[choose(counts, waits, number_of(server), clock)]
 
     return decide

@@ -4,7 +4,7 @@ import inspect
 import reprlib
 import sys
 from collections.abc import Callable
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from typing import Any
 
 from baselines.dispatch.kinds.base import Function
@@ -16,7 +16,6 @@ from training.learners.user_code import UserCode
 from twoq_env.errors import InputError
 
 _PARAMETERS = ("lengths", "oldest_waits", "server", "clock")
-_SIGNATURE = f"({', '.join(_PARAMETERS)})"
 
 
 def agent_rule(agent: Any, queues: tuple[str, ...]) -> DispatchRule:
@@ -41,7 +40,7 @@ def own_rule(spec: str, queues: tuple[str, ...]) -> DispatchRule:
     """
     code = UserCode.find(spec)
     function = code.load()
-    _extra_arguments(function, spec)  # refuses a wrong signature now, before any long work
+    _arguments_for(function, spec)  # refuses a wrong signature now, before any long work
     zone = getattr(function, "timezone", None)  # the `decide` of a rule.py has one
     policy = Function(load=lambda: _by_number(code.load(), spec, queues))
     return DispatchRule(queues, policy, zone=zone if isinstance(zone, str) else None)
@@ -50,18 +49,19 @@ def own_rule(spec: str, queues: tuple[str, ...]) -> DispatchRule:
 def _by_number(function: Callable[..., Any], spec: str, queues: tuple[str, ...]) -> Choose:
     """Wrap a function that knows queues by name, and report its faults as the user's."""
     numbers = {name: queue for queue, name in enumerate(queues)}
-    extra = _extra_arguments(function, spec)
+    taken, extra = _arguments_for(function, spec)
 
     def choose(lengths: Lengths, waits: Seconds, server: int, clock: Clock) -> int:
         named_lengths = dict(zip(queues, lengths, strict=True))
         named_waits = dict(zip(queues, waits, strict=True))
+        arguments = (named_lengths, named_waits, queues[server], clock)
         try:
             with redirect_stdout(sys.stderr):  # its prints would spoil the command's JSON
-                answer = function(named_lengths, named_waits, queues[server], clock, **extra)
+                answer = function(*arguments[: len(taken)], **extra)
         except (Exception, SystemExit) as error:
             raise InputError(
                 f"{spec} failed with {one_line(error)}{users_line(error)}; it is given "
-                f"{_SIGNATURE}, of which the first two are dicts by queue name"
+                f"({', '.join(taken)}), of which the first two are dicts by queue name"
             ) from error
         if not (isinstance(answer, str) and answer in numbers):
             raise InputError(
@@ -73,14 +73,15 @@ def _by_number(function: Callable[..., Any], spec: str, queues: tuple[str, ...])
     return choose
 
 
-def _extra_arguments(function: Any, spec: str) -> dict[str, Any]:
-    """Return the keywords to call it with: an empty dict as `state`, if it has that parameter."""
-    try:
-        signature = inspect.signature(function)
-        extra: dict[str, Any] = {"state": {}} if "state" in signature.parameters else {}
-        signature.bind(*_PARAMETERS, **extra)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{spec} must be a function of {_SIGNATURE}, with state as a fifth if it keeps one"
-        ) from None
-    return extra
+def _arguments_for(function: Any, spec: str) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """Return the parameters that it takes in order, and an empty dict as `state` if it has one."""
+    for taken in (_PARAMETERS, _PARAMETERS[:-1]):
+        with suppress(TypeError, ValueError):
+            signature = inspect.signature(function)
+            extra: dict[str, Any] = {"state": {}} if "state" in signature.parameters else {}
+            signature.bind(*taken, **extra)
+            return taken, extra
+    raise InputError(
+        f"{spec} must be a function of (lengths, oldest_waits, server), followed by clock if it "
+        "needs one, and by state if it keeps one"
+    )

@@ -7,9 +7,9 @@ from pydantic import Field, PositiveInt, model_validator
 from baselines.dispatch.kinds import AnyKind
 from baselines.dispatch.kinds.guard import Guard
 from baselines.dispatch.rules import DispatchRule
+from baselines.dispatch.study import Study
 from training.runs.storage import Record, StoredModel
 from twoq_env.logs.options import name_key
-from twoq_env.model import QueueModel
 
 RULE_FILE = "rule.json"
 
@@ -27,30 +27,36 @@ class SavedRule(Record):
         period_ns: The length of a period.
         timezone: The zone of the clock, for a rule that goes by it. None if the log named none.
         model: What it was fitted to.
+        empty_services: Whether that server gave an empty service its full time.
+        stays_when_idle: Whether it stays while nobody waits, whatever the policy says.
         guard: Keeps a limit on waits, if there was one.
         policy: What decides.
     """
 
     FORMAT = "twoq-rule"
-    VERSION = 2
+    VERSION = 3
 
     name: str
     queues: tuple[str, ...]
     period_ns: PositiveInt
     timezone: str | None
     model: StoredModel
+    empty_services: bool
+    stays_when_idle: bool
     guard: Guard | None
     policy: Annotated[AnyKind, Field(discriminator="kind")]
 
     @classmethod
-    def of(cls, name: str, rule: DispatchRule, model: QueueModel, period_ns: int) -> Self:
-        """Return the record of a rule. The model has its queues in the rule's order."""
+    def of(cls, name: str, rule: DispatchRule, made_for: Study) -> Self:
+        """Return the record of a rule. The study has its queues in the rule's order."""
         fields = {
             "name": name,
             "queues": rule.queues,
-            "period_ns": period_ns,
+            "period_ns": made_for.fitted.period_ns,
             "timezone": rule.zone,
-            "model": model,
+            "model": made_for.model,
+            "empty_services": made_for.simulator.empty_services,
+            "stays_when_idle": rule.stays_when_idle,
             "guard": rule.guard,
             "policy": rule.policy,
         }
@@ -65,12 +71,18 @@ class SavedRule(Record):
                 policy = {**policy, **_SETUP_INDEX_OF_VERSION_1}
             # It recorded no zone, and went by the clock of whichever log it was given.
             content = {**content, "policy": policy, "timezone": None}
+        if version <= 2:
+            # Every service took its full time, and the policy alone decided at empty queues.
+            guard = content["guard"] and {**content["guard"], "empty_services": True}
+            content = {**content, "guard": guard, "empty_services": True, "stays_when_idle": False}
         return content
 
     @property
     def rule(self) -> DispatchRule:
         """The rule, ready to be replayed."""
-        return DispatchRule(self.queues, self.policy, self.guard, self.timezone)
+        return DispatchRule(
+            self.queues, self.policy, self.guard, self.timezone, self.stays_when_idle
+        )
 
     @model_validator(mode="after")
     def _check_whole(self) -> Self:

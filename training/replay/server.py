@@ -15,6 +15,8 @@ from twoq_env.phrases import listed
 BY_QUEUE = ("setup_times", "service_times", "holding_costs")
 """The settings that have a value for each queue."""
 
+SHARED_CAPACITY = "a capacity cannot differ by queue"
+
 _USELESS_KEYS = {
     "phases": "the log itself says how the arrivals vary",
     "start": "a replay begins with empty queues",
@@ -45,6 +47,8 @@ class Server:
         for key, reason in _USELESS_KEYS.items():
             if key in in_file:
                 raise InputError(f"{path} has {key}, but {reason}; use a copy of it without {key}")
+        if isinstance(in_file.get("capacity"), Mapping | list):
+            raise InputError(f"{path} must give one capacity for all queues, as {SHARED_CAPACITY}")
         return cls(given, path, in_file)
 
     def model(self, log: ArrivalLog, rates: Sequence[float]) -> QueueModel:

@@ -65,6 +65,7 @@ def rule_table(outcome: Outcome) -> Columns:
         columns["held out"] = times("held_out_wait")
     columns["95% within"] = times("p95_wait")
     columns["longest"] = times("max_wait")
+    columns["changes"] = [f"{row['changes']:,}" for row in rows]
     if not model.dynamics.empties:
         columns["unserved"] = [f"{row['unserved']:,}" for row in rows]
     return columns

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from baselines.dispatch.kinds.timetables import ClockBands
 from baselines.dispatch.rules import DispatchRule
-from baselines.dispatch.study import CLOCK_BANDS, OLDEST_FIRST
+from baselines.dispatch.study import CLOCK_BANDS, EXHAUSTIVE, OLDEST_FIRST
 from baselines.dispatch.trial import WORTH_IT, Saving
 from baselines.scoring.reference import OPTIMAL
 from baselines.scoring.rows import BEST_TIMETABLES
@@ -18,8 +18,8 @@ from twoq_env.phrases import listed
 _RUSH_HOURS = "The mix of arrivals follows the time of day"
 _MEANINGS = {
     OLDEST_FIRST: "serve whoever has waited longest",
+    EXHAUSTIVE: "empty the present queue, then serve whoever has waited longest",
     CLOCK_BANDS: "a timetable by the time of day",
-    OPTIMAL: "optimal if arrivals were Poisson",
     SAVED: "the saved rule from `rule`",
     OWN: "your function from `rule`",
 }
@@ -27,12 +27,15 @@ _MEANINGS = {
 
 def meaning(outcome: Outcome, name: str) -> str:
     """Return a few words on what a rule does."""
-    if name in _MEANINGS:
-        return _MEANINGS[name]
+    rule = outcome.comparison.shown.rules[name]
+    assumed = "Poisson arrivals"
+    if outcome.study.simulator.differs_from_model:
+        assumed += " and empty services"
     if name in BEST_TIMETABLES:
-        (timetable,) = outcome.comparison.shown.rules[name].timetables
-        return f"{wording.best_timetable(outcome.is_proven_best(timetable))} for Poisson arrivals"
-    return wording.meaning(name) or "an agent trained on the first part"
+        return f"{wording.best_timetable(outcome.is_proven_best(rule.timetables[0]))} for {assumed}"
+    meanings = {**_MEANINGS, OPTIMAL: f"optimal for {assumed}"}
+    does = meanings.get(name) or wording.meaning(name) or "an agent trained on the first part"
+    return f"{does}; may move early, while nobody waits" if rule.moves_when_idle else does
 
 
 def compared(saving: Saving, other: str) -> str:

@@ -49,6 +49,16 @@ class Rows(NamedTuple):
         """The number of arrivals in all rows."""
         return int(self.counts.sum(dtype=float))  # floats do not wrap round
 
+    def before(self, times: Ints) -> Ints:
+        """Return how many arrived before each of these times."""
+        return np.asarray(np.append(0, self.counts.cumsum())[self.times.searchsorted(times)])
+
+    def by_period(self, period_ns: int) -> tuple[Ints, Ints]:
+        """Return the periods that have arrivals, and how many each has."""
+        periods = self.times // period_ns
+        first_rows = np.flatnonzero(np.diff(periods, prepend=-1))
+        return periods[first_rows], np.add.reduceat(self.counts, first_rows)
+
 
 class Unlisted(ABC):
     """Stands in for a field with an entry for every arrival, which may be too large to build."""
@@ -170,7 +180,12 @@ class ArrivalLog:
     @property
     def variance_to_mean(self) -> Floats:
         """The variance of each queue's counts over their mean: 1 if Poisson, more in bursts."""
-        return np.asarray(self.counts.var(axis=0) / self.rates)
+        squares = []
+        for rows, rate in zip(self.rows, self.rates, strict=True):
+            _, counts = rows.by_period(self.period_ns)
+            empty_periods = self.periods - len(counts)
+            squares.append(((counts - rate) ** 2).sum() + empty_periods * rate**2)
+        return np.asarray(np.array(squares) / self.periods / self.rates)
 
     def queue_index(self, name: str) -> int:
         """Return a queue's place in `names`, ignoring letter case and stray spaces.
@@ -185,10 +200,7 @@ class ArrivalLog:
         if self.start_clock_ns is None:
             return None
         ends = np.arange(1, self.periods + 1) * self.period_ns
-        local = ends + self.start_clock_ns
-        for time, step in self.clock_changes:
-            local[ends.searchsorted(time) :] += step
-        return np.asarray(local % DAY / SECOND)
+        return np.asarray(local_times(self, ends) % DAY / SECOND)
 
     def in_zone(self, zone: str) -> "ArrivalLog":
         """Return the same arrivals, with the clock of another zone.
@@ -260,6 +272,27 @@ class ArrivalLog:
 def changed(log: ArrivalLog, **changes: Any) -> ArrivalLog:
     """Return a copy with these fields changed, without building the times of a log of counts."""
     return replace(log, times=vars(log)["times"], **changes)
+
+
+def local_times(log: ArrivalLog, times: Ints) -> Ints:
+    """Return times of a log that has a clock as that clock shows them, in nanoseconds from 1970."""
+    local = times + (log.start_clock_ns or 0)
+    for time, step in log.clock_changes:
+        local[times >= time] += step
+    return local
+
+
+def sparse_counts(log: ArrivalLog) -> tuple[Ints, Ints]:
+    """Return the periods that have arrivals, and their rows of `counts`, without building that."""
+    by_queue = [rows.by_period(log.period_ns) for rows in log.rows]
+    has_arrivals = np.zeros(log.periods, bool)
+    for periods, _ in by_queue:
+        has_arrivals[periods] = True
+    occupied = np.flatnonzero(has_arrivals)
+    table = np.zeros((len(occupied), len(by_queue)), np.int64)
+    for queue, (periods, counts) in enumerate(by_queue):
+        table[occupied.searchsorted(periods), queue] = counts
+    return occupied, table
 
 
 def _later(time: int | None, delay: int) -> int | None:

@@ -25,7 +25,7 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 LONGEST_TIME = 2**62  # nanoseconds either side of 1970, so that a difference fits 64 bits
 MAX_BYTES = 10**9  # of one file, unpacked
-MAX_PERIODS = 1_000_000
+MAX_PERIODS = 5_000_000
 MAX_ARRIVALS = 10**15  # so that any sum of counts is exact as a float
 
 _UNIT_WORDS = {

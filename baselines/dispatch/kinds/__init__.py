@@ -7,6 +7,7 @@ as `rule.json` and deployed as `rule.py`. `base.py` has the rules that such a cl
 from typing import get_args
 
 from baselines.dispatch.kinds.indices import (
+    Exhaustive,
     OldestFirst,
     SetupIndexRule,
     WeightedLength,
@@ -20,6 +21,7 @@ AnyKind = (
     FixedTimetable
     | ClockBands
     | OldestFirst
+    | Exhaustive
     | WeightedLength
     | WhittleIndex
     | SetupIndexRule

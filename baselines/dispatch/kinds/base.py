@@ -28,6 +28,8 @@ class Decider:
     """Whether the lengths and the server settle its answer, which can then be remembered."""
     reads_clock: ClassVar[bool] = False
     """Whether it cannot decide without the time of day."""
+    has_memory: ClassVar[bool] = False
+    """Whether its answer may change though the queues and the server do not, as time passes."""
 
     def start(self) -> Choose:
         """Return the rule as a function, with any memory fresh."""
@@ -42,6 +44,8 @@ class Decider:
 @dataclass(frozen=True)
 class Function(Decider):
     """A rule that exists only as code, such as a user's own. It cannot be saved."""
+
+    has_memory = True
 
     load: Callable[[], Choose]
 

@@ -25,6 +25,8 @@ class Guard(StoredPart):
         setups: By queue, the periods lost in changing to it.
         services: By queue, the periods that a service takes.
         capacity: The most customers that one service takes, or None.
+        empty_services: Whether a service that finds its queue empty takes its full time. If not,
+            the server is free one period later.
     """
 
     limit_ns: PositiveInt
@@ -32,6 +34,7 @@ class Guard(StoredPart):
     setups: list[NonNegativeInt]
     services: list[PositiveInt]
     capacity: PositiveInt | None
+    empty_services: bool
 
     def around(self, rule: Choose) -> Choose:
         """Return the function that picks a queue, asking `rule` first."""
@@ -59,6 +62,8 @@ class Guard(StoredPart):
 
             def is_safe(first: int) -> bool:
                 time = delays[server][first] + work[first]
+                if not (self.empty_services or lengths[first] or delays[server][first]):
+                    time = 1  # without a set-up, nobody can come in time to be served
                 if time > due[first]:
                     return False
                 position = first

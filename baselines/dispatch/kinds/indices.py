@@ -20,6 +20,7 @@ from baselines.policies.heuristics import (
 )
 from twoq_env.dynamics import State
 from twoq_env.logs import ArrivalLog
+from twoq_env.logs.arrivals import sparse_counts
 from twoq_env.model import QueueModel
 from twoq_env.scales import length_ranges, usual_rates
 from twoq_env.types import Floats, Ints
@@ -29,6 +30,15 @@ from twoq_env.view import View
 # smooth enough there for straight lines, and a list up to a million has under 500 entries.
 _EVERY_PRICE_UP_TO = 200
 _PRICE_STEP = 1.03
+
+
+def staying_when_idle(rule: Choose) -> Choose:
+    """Return a rule that stays where it is while nobody waits, and otherwise follows this one."""
+
+    def choose(lengths: Lengths, waits: Seconds, server: int, clock: Clock) -> int:
+        return rule(lengths, waits, server, clock) if any(lengths) else server
+
+    return choose
 
 
 class OldestFirst(Kind):
@@ -47,6 +57,23 @@ class OldestFirst(Kind):
                 if length:  # someone came this very moment
                     return queue
             return server
+
+        return choose
+
+
+class Exhaustive(Kind):
+    """Serves its own queue while anyone waits there, and then whoever has waited longest."""
+
+    kind: Literal["exhaustive"] = "exhaustive"
+
+    def start(self) -> Choose:
+        """Return the function that picks a queue."""
+
+        def choose(lengths: Lengths, waits: Seconds, server: int, clock: Clock) -> int:
+            if lengths[server]:
+                return server
+            occupied = [queue for queue, length in enumerate(lengths) if length]
+            return max(occupied, key=waits.__getitem__, default=server)
 
         return choose
 
@@ -113,7 +140,8 @@ class WhittleIndex(Kind):
     @classmethod
     def from_baseline(cls, policy: Whittle, model: QueueModel, log: ArrivalLog) -> Self:
         """List the policy's prices, to well beyond the usual lengths and the largest burst."""
-        top = 2 * int(max(length_ranges(model).max(), 2 * log.counts.max()))
+        _, counts = sparse_counts(log)
+        top = 2 * int(max(length_ranges(model).max(), 2 * counts.max(initial=0)))
         dense = np.arange(min(top, _EVERY_PRICE_UP_TO) + 1)
         steps = math.ceil(math.log(max(1, top / _EVERY_PRICE_UP_TO), _PRICE_STEP))
         sparse = _EVERY_PRICE_UP_TO * _PRICE_STEP ** np.arange(1, steps + 1)

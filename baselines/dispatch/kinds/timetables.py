@@ -20,6 +20,7 @@ class FixedTimetable(Kind):
     """Serves the queues in `lead_in` once, and then those in `cycle` for ever."""
 
     stands_for = (Timetable,)
+    has_memory = True
 
     kind: Literal["timetable"] = "timetable"
     lead_in: list[NonNegativeInt]
@@ -60,6 +61,7 @@ class ClockBands(Kind):
     """
 
     reads_clock = True
+    has_memory = True
 
     kind: Literal["clock_bands"] = "clock_bands"
     starts: Annotated[list[_TimeOfDay], Field(min_length=1)]

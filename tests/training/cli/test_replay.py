@@ -89,7 +89,7 @@ def test_queue_names_stay_text(twoq, tmp_path):
     ("options", "cause"),
     [
         ("--period 10", "--period"),
-        ("--period 1ms", "limit is 1,000,000"),
+        ("--period 1ms", "limit is 5,000,000"),
         ("--period 1h --top 1", "--top"),
         ("--period 1h --train-share 1", "--train-share"),
         ("--period 1h --holding-costs 1,2,3", "needs 2"),
@@ -102,6 +102,8 @@ def test_queue_names_stay_text(twoq, tmp_path):
         ("--period 1h --setup-times a=1,a=2", "names 'a' twice"),
         ("--period 1h --setup-times a=soon", "got 'soon'"),
         ("--period 1h --holding-costs a=much", "got 'much'"),
+        ("--period 1h --capacity a=4,b=32", "one whole number for all queues"),
+        ("--period 1h --capacity 0", "capacity"),
         ("--period 1h --max-wait 30", "--max-wait must be a length"),
         ("--period 1h --setup-times 1,2 --max-wait 299min", "5h is the smallest"),
         ("--period 1h --rule nowhere.json", "nowhere.json"),
@@ -226,6 +228,7 @@ def test_the_headline_cites_only_a_saving_that_is_clear(seed, twoq, tmp_path):
     headline = twoq(*words).out.partition("\n\n")[0]
     is_clear = saving["interval"][0] > 0 and saving["share"] >= 0.01
     assert saving["clear"] == is_clear
+    headline = headline.partition("On the same data")[0]
     assert re.findall(r"([\d.]+%) less", headline) == [f"{saving['share']:.1%}"] * is_clear
 
 

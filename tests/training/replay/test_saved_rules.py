@@ -14,7 +14,9 @@ import pytest
 
 from baselines import replay
 from baselines.dispatch.kinds import KINDS
+from baselines.dispatch.loop import Simulator
 from baselines.dispatch.study import fit
+from baselines.dispatch.waits import measure
 from training.replay import rule_code
 from training.replay.folder import save_rule
 from training.replay.saved_rule import SavedRule
@@ -37,7 +39,12 @@ def rush_hour_log():
     return ArrivalLog(tuple(NAMES), times, 600 * 10**9, len(periods), start_clock_ns=0)
 
 
-def deployed(decide, model, log):
+def replayed(saved, log):
+    simulator = Simulator(saved.model, log, saved.empty_services)
+    return measure(saved.model, log, saved.rule.run(simulator))
+
+
+def deployed(decide, model, log, empty_services=False):
     """Each queue's waits, from a server that knows nothing of the replay."""
     queues = {
         name: (times / 1e9).tolist() for name, times in zip(log.names, log.times, strict=True)
@@ -54,7 +61,8 @@ def deployed(decide, model, log):
         for time in leave[: model.capacity]:
             waits[chosen].append(period * 600 - time)
             del queues[chosen][0]
-        server, period = chosen, period + services[log.names.index(chosen)]
+        server = chosen
+        period += services[log.names.index(chosen)] if leave or empty_services else 1
     return [waits[name] + [log.periods * 600 - t for t in queues[name]] for name in queues]
 
 
@@ -73,13 +81,12 @@ def test_rule_py_and_rule_json_decide_as_the_replay_did(fields, limit, tmp_path)
     trial = study.trial(study.baselines())
     assert {"optimal", "clock-bands"} <= set(trial.rules)
     for name, rule in trial.rules.items():
-        save_rule(SavedRule.of(name, rule, study.model, log.period_ns), tmp_path)
+        save_rule(SavedRule.of(name, rule, study), tmp_path)
         module = runpy.run_path(tmp_path / "rule.py")
         assert module["QUEUES"] == NAMES
         waits = deployed(module["decide"], study.model, log)
         assert waits == [each.tolist() for each in trial.waits[name].by_queue], name
-        loaded = SavedRule.load(tmp_path / "rule.json").rule
-        assert loaded.replayed(study.model, log) == trial.waits[name]
+        assert replayed(SavedRule.load(tmp_path / "rule.json"), log) == trial.waits[name]
 
 
 @pytest.mark.slow
@@ -138,6 +145,8 @@ def stays(lengths, oldest_waits, server, clock): return server
 def fails(lengths, oldest_waits, server, clock): return lengths[0]
 def nonsense(lengths, oldest_waits, server, clock): return [None]
 def short(lengths): pass
+def three(lengths, oldest_waits, server): return oldest(lengths, oldest_waits, server, None)
+def three_and_state(lengths, waits, server, state): return by_state(lengths, waits, 0, 0, state)
 """
 
 
@@ -153,6 +162,8 @@ def test_a_users_function(twoq, tmp_path):
         "by_state": "round-robin",
         "by_global": "round-robin",
         "oldest": "oldest-first",
+        "three": "oldest-first",
+        "three_and_state": "round-robin",
     }.items():
         rows = run(function).policies
         for key in ("mean_wait", "held_out_wait"):
@@ -173,14 +184,15 @@ def test_each_version_still_decides_the_same_and_damage_is_named(path, tmp_path)
     expected = pytest.approx(float(dict(map(str.split, lines))[path.stem]))
     saved = SavedRule.load(path)
     log = read_log(EXAMPLE, "10min", form=LogFormat(timezone="Europe/Paris"))
-    assert saved.rule.replayed(saved.model, log).mean_wait == expected
+    assert replayed(saved, log).mean_wait == expected
 
     # Saved again, it is of today's version, and its program gives the same waits.
     save_rule(saved, tmp_path)
     assert SavedRule.load(tmp_path / "rule.json") == saved
     program = runpy.run_path(tmp_path / "rule.py")
     on_its_clock = log.in_zone(program["TIMEZONE"] or log.zone)
-    assert np.concatenate(deployed(program["decide"], saved.model, on_its_clock)).mean() == expected
+    waits = deployed(program["decide"], saved.model, on_its_clock, saved.empty_services)
+    assert np.concatenate(waits).mean() == expected
 
     content = json.loads(path.read_text())
     for key, value in content["policy"].items():
@@ -273,3 +285,22 @@ def test_a_timetable_by_the_clock_names_its_zone_and_keeps_it(twoq, tmp_path):
 def test_a_zone_that_is_assumed_is_named(version, options, assumption, twoq):
     rule = FIXTURES / f"rule-v{version}" / "clock-bands.json"
     assert assumption in twoq(f"replay --period 10min {options}", EXAMPLE, "--rule", rule).err
+
+
+@pytest.mark.parametrize("name", ["caw", "oldest-first", "exhaustive", "setup-index"])
+def test_a_cold_start_goes_to_whoever_waits_or_else_to_the_busiest(name, tmp_path):
+    save_rule(SavedRule.load(FIXTURES / "rule-v3" / f"{name}.json"), tmp_path)
+    decide = runpy.run_path(tmp_path / "rule.py")["decide"]
+    nobody = {"Harbour Inn": 0, "Grand Hotel": 0}
+    for queue in nobody:
+        assert decide(nobody | {queue: 3}, nobody | {queue: 5.0}, None) == queue
+    assert decide(nobody, nobody) == "Grand Hotel"
+
+
+@pytest.mark.parametrize(("version", "answer"), [(2, "Harbour Inn"), (3, "Grand Hotel")])
+def test_only_new_rules_stay_when_nobody_waits(version, answer, tmp_path):
+    for name in ("caw", "whittle"):
+        saved = SavedRule.load(FIXTURES / f"rule-v{version}" / f"{name}.json")
+        save_rule(saved, tmp_path)
+        assert runpy.run_path(tmp_path / "rule.py")["decide"]({}, {}, "Grand Hotel") == answer
+        assert saved.rule.moves_when_idle == (version == 2)
