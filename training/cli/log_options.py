@@ -43,6 +43,9 @@ _OPTIONS = {
     "time_column": _settling(str, "NAME", "The column of times, or several, as in DATE+TIME."),
     "queue_column": _settling(str, "NAME", "The column of queue names."),
     "count_column": _settling(str, "NAME", "The column of arrivals a row, or none."),
+    "id_column": _settling(
+        str, "NAME", "Rows with one id are one arrival, or with running totals one counter."
+    ),
     "running_totals": _settling(
         bool, None, "Whether the counts are cumulative.", "--running-totals/--no-running-totals"
     ),

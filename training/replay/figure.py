@@ -1,6 +1,7 @@
 """A picture of a replay: the log's arrivals, its average day, and the waits under each rule."""
 
 import math
+from itertools import cycle, product
 from typing import Any
 
 import matplotlib
@@ -144,13 +145,15 @@ def _draw_waits(axes: Axes, outcome: Outcome) -> None:
     shares = np.geomspace(1, 1 / customers, _CURVE_POINTS)
 
     means = unit.column([each.mean_wait for each in waits.values()])
-    for index, (name, each) in enumerate(waits.items()):
-        label = f"{name}, mean {means[index]}"
-        laps, place = divmod(index, len(_RULE_COLOURS))
-        style: dict[str, Any] = {"c": _RULE_COLOURS[place], "lw": 1.2, "ls": "--" if laps else "-"}
+    pens = cycle(product(("-", "--"), _RULE_COLOURS))
+    for (name, each), mean in zip(waits.items(), means, strict=True):
+        label = f"{name}, mean {mean}"
         if name == recommended:
             label += " (recommended)"
-            style = {"c": "black", "lw": 2.2, "zorder": 3}
+            style: dict[str, Any] = {"c": "black", "lw": 2.2, "zorder": 3}
+        else:
+            dashes, shade = next(pens)
+            style = {"c": shade, "lw": 1.2, "ls": dashes}
         curve = _wait_reached_by(shares, each) / unit.seconds
         axes.semilogy(curve, shares, marker="o", markevery=[-1], ms=5, label=label, **style)
 

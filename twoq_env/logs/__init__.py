@@ -11,7 +11,7 @@
 5. `times.py` turns the times into nanoseconds. `dates.py` and `numbers.py` say how a date and a
    number may be written, and `zones.py` converts local times to UTC where their zone is known.
 6. `queues.py` gathers the rows by queue, turns running totals into arrivals, and chooses the
-   queues.
+   queues. `ids.py` finds the rows that share an id.
 7. `reading.py` cuts the arrivals into periods, counted from the first arrival.
 
 Steps 3 to 5 concern one table at a time, and `table_reader.py` takes it through them.

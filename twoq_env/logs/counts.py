@@ -25,6 +25,7 @@ from twoq_env.logs.columns.headings import (
     DURATION_HEADING,
     INDEX_HEADING,
     LABEL_HEADING,
+    MAYBE_COUNT_HEADING,
     RATE_HEADING,
 )
 from twoq_env.logs.columns.time_columns import TimeColumns, with_headed_date_order
@@ -49,7 +50,7 @@ TOTAL_NAME = r"(?i)(^|[^a-z])((sub)?total[et]?s?|totaal|gesamt|summe)($|[^a-z])|
 _LABEL_HEADING = rf"^({LABEL_HEADING})$|(\b|_)(id|no|nr|code)$|.[ _]number$"
 _MEASURE_HEADING = (
     r"(^|[\W_])(year|month|day|weekday|hour|minute|ms|size|bytes|status|temp(erature)?|price)$|"
-    rf"tokens$|{DURATION_HEADING}"
+    rf"tokens?([ _]count)?$|{DURATION_HEADING}"
 )
 _WHOLE_NUMBER = re.compile(rf"(\d{{1,13}}|\d{{1,3}}([.,{GROUPING}]\d{{3}})+)([.,]0+)?")
 _MILLIONTHS = 10**6  # counts are read this finely, to see whether they are whole
@@ -333,7 +334,7 @@ def refuse_unread_counts(
             f"{table.listed(suspects)}, or give `count_column='none'` if each row is one arrival"
         )
     _refuse_rates(table, fractional, spacing)
-    unsure = likely or (possible if spacing.coarse else [])
+    unsure = table.headed(MAYBE_COUNT_HEADING, likely)
     if unsure:
         table.notes.append(
             f"{table.source}: each row is taken as one arrival; if a column such as "
@@ -409,25 +410,29 @@ def look_like_running_totals(series: Sequence[tuple[Ints, Ints]]) -> bool:
     return not all_falls and (all_rises >= _RISES_TO_TELL or is_quiet)
 
 
-def rises_of(name: str, times: Ints, totals: Ints, notes: list[str]) -> Ints:
+def rises_of(name: str, times: Ints, totals: Ints, counters: Ints, notes: list[str]) -> Ints:
     """Turn one queue's running totals into the arrivals from each row's time to the next row's.
 
     The totals 10, 14, 3, 8 give 4, 3, 5, 0: a fall is a restart from zero, and nothing is known of
-    the time after the last row. Rows with a blank total are passed over.
+    the time after the last row. Rows with a blank total are passed over. `counters` says
+    which of the queue's counters each row is from.
     """
     rows = np.flatnonzero(totals != BLANK)
-    rows = rows[times[rows].argsort(kind="stable")]
-    steps = np.diff(totals[rows])
-    if ((np.diff(times[rows]) == 0) & (steps != 0)).any():
+    rows = rows[np.lexsort((times[rows], counters[rows]))]
+    goes_on = np.diff(counters[rows]) == 0
+    earlier = rows[:-1][goes_on]
+    later = rows[1:][goes_on]
+    steps = totals[later] - totals[earlier]
+    if ((times[later] == times[earlier]) & (steps != 0)).any():
         raise InputError(
-            f"{name!r} has different running totals at one time; keep one series with `where`, or "
-            "give `timezone` if the clocks went back"
+            f"{name!r} has different running totals at one time; tell its counters apart with "
+            "`id_column`, keep one with `where`, or give `timezone` if the clocks went back"
         )
     restarts = steps < 0
     if restarts.any():
         notes.append(_about_restarts(name, int(restarts.sum()), len(steps)))
     rises = np.zeros(len(totals), np.int64)
-    rises[rows[:-1]] = np.where(restarts, totals[rows[1:]], steps)
+    rises[earlier] = np.where(restarts, totals[later], steps)
     return rises
 
 
@@ -440,5 +445,5 @@ def _about_restarts(name: str, falls: int, steps: int) -> str:
         return note
     return (
         f"Warning: {note}; so many suggest plain counts, or the totals of several servers mixed "
-        "together, of which `where` can keep one"
+        "together, which `id_column` can tell apart"
     )

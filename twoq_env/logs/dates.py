@@ -31,7 +31,7 @@ from twoq_env.logs.options import DATE_ORDERS, DAY, NANOSECONDS
 
 # How databases end a bare date: " 00:00", "T00:00:00.000Z", " 00:00:00+00" or " 12:00 AM".
 _ANY_ZONE = r" ?(Z|UTC|[+-]\d\d(:?\d\d)?)"
-MIDNIGHT = rf"(?i)[\sT]+(0?0:00(:00(\.0+)?({_ANY_ZONE})?)?|12:00(:00)? ?AM({_ANY_ZONE})?)$"
+MIDNIGHT = rf"(?i)[\sT]+(0?0:00(:00([.:]0+)?({_ANY_ZONE})?)?|12:00(:00)? ?AM({_ANY_ZONE})?)$"
 CLOCK_FIELDS = ("hour", "minute", "second", "fraction")  # the groups of a match of `find_clock`
 
 _LONGEST_DATE = 100  # characters
@@ -45,6 +45,13 @@ _CLOCK = re.compile(
     (?P<hour>[0-9][0-9]?) : (?P<minute>[0-9]{2})
     (?: : (?P<second>[0-9]{2}) (?:[.,](?P<fraction>[0-9]+))? )?
     (?![\d:])""",
+    re.VERBOSE,
+)
+# 8:05:30:250, where no field need be padded, so that 8:5:3:7 is 08:05:03.007
+_CLOCK_WITH_MILLISECONDS = re.compile(
+    r"""(?:^|[\sTt_-])
+    (?P<hour>[0-9][0-9]?) : (?P<minute>[0-9][0-9]?) : (?P<second>[0-9][0-9]?)
+    : (?P<fraction>[0-9]{1,3}) (?![\d:.])""",
     re.VERBOSE,
 )
 # A clock without colons, which is known by the date before it.
@@ -150,7 +157,7 @@ def is_date(text: str) -> bool:
 @_cached
 def is_clock(text: str) -> bool:
     """Return whether the text is a time of day without a date."""
-    if not _CLOCK.search(text[:_LONGEST_DATE]):
+    if not _find_clock_with_colons(text[:_LONGEST_DATE]):
         return False
     return not is_date(text) and is_date(f"2000-01-01 {text}")
 
@@ -184,7 +191,21 @@ def is_epoch_day(text: str) -> bool:
 
 def find_clock(text: str) -> re.Match[str] | None:
     """Find the clock in a date and time. Its groups are `CLOCK_FIELDS`."""
-    return _CLOCK.search(text) or _COMPACT_CLOCK.match(text)
+    return _find_clock_with_colons(text) or _COMPACT_CLOCK.match(text)
+
+
+def _find_clock_with_colons(text: str) -> re.Match[str] | None:
+    clock = _CLOCK.search(text)
+    with_milliseconds = _CLOCK_WITH_MILLISECONDS.search(text)
+    # In 13OCT24:08:05:30, the first of the four fields is the year.
+    if with_milliseconds is None or (clock and _days_by_order(text[: clock.start()].lower())):
+        return clock
+    return with_milliseconds
+
+
+def counts_milliseconds(clock: re.Match[str] | None) -> bool:
+    """Return whether a clock ends in a number of milliseconds, as opposed to decimals."""
+    return clock is not None and clock.re is _CLOCK_WITH_MILLISECONDS
 
 
 def unknown_month(text: str) -> str | None:

@@ -450,24 +450,51 @@ def _split_cells(content: bytes, layout: _Layout, skipped: int) -> tuple[pa.Tabl
 def _check_widths(
     table: TextTable, layout: _Layout, ragged: dict[int, _Row], beyond_header: list[pa.ChunkedArray]
 ) -> None:
-    """Refuse rows with too many cells. Those with too few are taken to end in blank ones."""
-    place = f"{table.source}, {table.unit}"
-    for column in beyond_header:
-        filled = np.asarray(pc.match_substring_regex(column, r"\S"))
-        if filled.any():
-            line = table.lines[filled.argmax()]
-            raise InputError(f"{place} {line} has over {layout.width} {_WRONG_WIDTH}")
+    """Give a fault to the columns that a row of another width puts in doubt.
 
-    # Between spaces a blank cell leaves no trace, so a short row is not taken to end in blanks.
-    # The columns that it lacks get a fault, which is raised if they are read.
+    A short row is taken to end in blank cells, and a long one to have separators in its last cell.
+    """
+    is_long = np.zeros(len(table), bool)
+    for cells in beyond_header:
+        is_long |= np.asarray(pc.match_substring_regex(cells, r"\S"))
     for index, row in ragged.items():
-        width = row.width
-        if width > layout.width or (layout.is_spaced and 0 < width < layout.width):
-            fault = f"{place} {table.lines[index]} has {width} of {layout.width} {_WRONG_WIDTH}"
-            if width > layout.width:
-                raise InputError(fault)
-            for column in range(width, layout.width):
+        is_long[index] |= row.width > layout.width
+        # Between spaces a blank cell leaves no trace, so the columns that a row lacks are unknown.
+        if layout.is_spaced and 0 < row.width < layout.width:
+            fault = _wrong_width(table, index, f"{row.width} of {layout.width}")
+            for column in range(row.width, layout.width):
                 table.faults.setdefault(column, fault)
+    if not is_long.any():
+        return
+
+    for column in range(layout.width):
+        rows = np.flatnonzero(is_long)[_may_be_split(table, column, is_long)]
+        if len(rows):
+            table.faults.setdefault(column, _wrong_width(table, rows[0], f"over {layout.width}"))
+    table.notes.append(
+        f"{table.source}: took the extra separators in {amount(int(is_long.sum()), 'row')} as "
+        f"part of the last cell, from {table.unit} {table.lines[is_long.argmax()]}"
+    )
+
+
+def _may_be_split(table: TextTable, column: int, is_long: Mask) -> Mask:
+    """Return the long rows in which this column's cell may be a mere piece of some cell."""
+    cells = table.texts(column).filter(is_long)
+    last = len(table.names) - 1
+    if column == last:
+        return np.ones(len(cells), bool)
+    # A name must be known from another row, but numbers and times need only be such.
+    is_piece = ~np.asarray(pc.is_in(cells, table.texts(column).filter(~is_long).unique()))
+    if most(table.sample[column], is_data):
+        is_piece &= ~np.fromiter(map(is_data, cells.to_pylist()), bool)
+        following = table.texts(column + 1).filter(is_long)
+        if column + 1 == last or most(table.sample[column + 1], lambda text: not is_data(text)):
+            is_piece |= np.asarray(pc.match_substring_regex(following, r"^\d+$"))  # as of 1,250
+    return is_piece
+
+
+def _wrong_width(table: TextTable, row: int, width: str) -> str:
+    return f"{table.source}, {table.unit} {table.lines[row]} has {width} {_WRONG_WIDTH}"
 
 
 def _find_swallowed_rows(table: TextTable, layout: _Layout) -> None:

@@ -65,6 +65,8 @@ class LogFormat:
             row's time, and a fall is a restart from zero.
         where: Keeps only the rows that match. Each column has a value, or a list of alternatives,
             and all columns must match. Letter case and stray spaces are ignored.
+        id_column: Rows with the same id in this column are one arrival, the earliest of them.
+            With `running_totals`, each id in a queue is a counter of its own.
 
     Raises:
         InputError: If a field has a value that it cannot take.
@@ -87,6 +89,7 @@ class LogFormat:
     member: str | None = None
     running_totals: bool | None = None
     where: Mapping[str, str | Sequence[str]] | None = field(default=None, hash=False)
+    id_column: str | None = None
 
     def __post_init__(self) -> None:
         _check_choice("date_order", self.date_order, DATE_ORDERS)

@@ -4,15 +4,16 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from twoq_env.errors import InputError
-from twoq_env.logs import counts
+from twoq_env.logs import counts, ids
 from twoq_env.logs.arrivals import SHOWN_QUEUES, Rows, find_queue
-from twoq_env.logs.options import MAX_ARRIVALS, name_key, quoted
-from twoq_env.logs.table import Mask
+from twoq_env.logs.options import MAX_ARRIVALS, LogFormat, name_key, quoted
+from twoq_env.logs.table import Mask, amount
 from twoq_env.model import MAX_QUEUES
 from twoq_env.types import Ints
 
@@ -31,6 +32,8 @@ class Series(NamedTuple):
         times: Nanoseconds since 1970, in the table's order, shape (rows,).
         counts: Each row's count, shape (rows,). None if each row is one arrival.
         in_window: Which rows lie between `since` and `until`, if others are still among them.
+        ids: Each row's cell in `id_column`, if that is given.
+        lines: Each row's line in the source, if `ids` are given.
     """
 
     name: str
@@ -38,6 +41,14 @@ class Series(NamedTuple):
     times: Ints
     counts: Ints | None = None
     in_window: Mask | None = None
+    ids: pa.Array | None = None
+    lines: Ints | None = None
+
+    def only(self, rows: Ints) -> "Series":
+        """Return the series with just these rows."""
+        name, source, *columns = self
+        parts: list[Any] = [None if column is None else column.take(rows) for column in columns]
+        return Series(name, source, *parts)
 
     @property
     def rows(self) -> Rows:
@@ -74,12 +85,14 @@ def _arrivals(group: Iterable[Series]) -> int:
 
 
 def as_arrivals(
-    series: list[Series], running_totals: bool | None, queues: Sequence[str], notes: list[str]
+    series: list[Series], form: LogFormat, queues: Sequence[str], notes: list[str]
 ) -> list[Series]:
-    """Return the series with counts that are arrivals: no running totals, and none blank."""
-    if running_totals:
+    """Return the series with counts that are arrivals: no running totals, repeats or blanks."""
+    if form.running_totals:
         return [each for group in _by_queue(series) for each in _rises_in_window(group, notes)]
-    if running_totals is None:
+    if form.id_column is not None:
+        return _earliest_of_each_id(series, notes)
+    if form.running_totals is None:
         wanted = set(map(name_key, queues))
         counted = [each for each in series if each.counts is not None]
         chosen = [each for each in counted if not wanted or name_key(each.name) in wanted]
@@ -100,11 +113,45 @@ def _blanks_as_zero(series: Series) -> Series:
 
 def _rises_in_window(group: list[Series], notes: list[str]) -> Iterable[Series]:
     """Take a queue's rises across all its files, and only then cut them to the window."""
-    rises = counts.rises_of(group[0].name, *_joined(group), notes)
-    ends = np.cumsum([len(each.times) for each in group])
-    for each, own in zip(group, np.split(rises, ends[:-1]), strict=True):
-        kept = slice(None) if each.in_window is None else each.in_window
-        yield Series(each.name, each.source, each.times[kept], own[kept])
+    times, totals = _joined(group)
+    counters = np.zeros(len(times), np.int64)
+    if group[0].ids is not None:
+        counters = ids.numbered([each.ids for each in group])
+    rises = counts.rises_of(group[0].name, times, totals, counters, notes)
+    for each, own in zip(group, _by_series(rises, group), strict=True):
+        yield _in_window(each._replace(counts=own), np.ones(len(own), bool))
+
+
+def _earliest_of_each_id(series: list[Series], notes: list[str]) -> list[Series]:
+    """Keep each id's earliest row, of equals the first written, and only then cut to the window."""
+    sizes = [len(each.times) for each in series]
+    sources = [each.source for each in series]
+    first_place = {source: place for place, source in enumerate(dict.fromkeys(sources))}
+    files = np.repeat([first_place[source] for source in sources], sizes)
+    lines = np.concatenate([np.asarray(each.lines) for each in series])
+    numbers = ids.numbered([each.ids for each in series])
+    is_blank = numbers == ids.BLANK_ID
+    is_repeat = ids.repeats(numbers, order=(_joined(series).times, files, lines)) & ~is_blank
+
+    note = f"left out {amount(int(is_repeat.sum()), 'row')} with the id of an earlier one"
+    queues = np.unique([name_key(each.name) for each in series], return_inverse=True)[1]
+    if (ids.repeats(numbers, queues.repeat(sizes)) & ~is_blank).sum() < is_repeat.sum():
+        note += "; an id that is in several queues counts only in its earliest"
+    if is_blank.any():
+        note += f"; kept all {amount(int(is_blank.sum()), 'row')} without an id"
+    notes.append(note)
+    return list(map(_in_window, series, _by_series(~is_repeat, series)))
+
+
+def _by_series(values: Any, series: list[Series]) -> list[Any]:
+    """Split an array that has a value for each row of all these series."""
+    return np.split(values, np.cumsum([len(each.times) for each in series])[:-1])
+
+
+def _in_window(series: Series, kept: Mask) -> Series:
+    if series.in_window is not None:
+        kept = kept & series.in_window
+    return series.only(np.flatnonzero(kept))
 
 
 # Choosing

@@ -11,9 +11,9 @@ import numpy as np
 
 from twoq_env.errors import InputError
 from twoq_env.logs import records, zones
-from twoq_env.logs.arrivals import ArrivalLog, Rows, changed, times_field
+from twoq_env.logs.arrivals import ArrivalLog, Rows, changed, local_times, times_field
 from twoq_env.logs.files import open_table
-from twoq_env.logs.options import DAY, MAX_PERIODS, LogFormat, Request, spell_duration, tidy
+from twoq_env.logs.options import DAY, MAX_PERIODS, MINUTE, LogFormat, Request, spell_duration, tidy
 from twoq_env.logs.queues import Series, as_arrivals, choose_queues
 from twoq_env.logs.table import TextTable, amount, no_rows
 from twoq_env.logs.table_reader import TableReader, TableResult, apply_where
@@ -27,6 +27,10 @@ _SHORT_SPAN_CHANCE = 0.001
 _NEAR_THE_END = 1 / 16  # a gap at either end, up to this share of the log, is not worth cutting
 # So many times of each queue usually rule out a coarse resolution, which saves a pass over all.
 _RESOLUTION_SAMPLE = 1000
+# One time of day is suspect if it has this share of the rows, and this many times the others' mean.
+_SUSPECT_CLOCK_SHARE = 0.1
+_SUSPECT_CLOCK_FACTOR = 8
+_CLOCK_SAMPLE = 5000  # rows, spread over the log
 
 
 def read(given: Any, request: Request) -> ArrivalLog:
@@ -50,7 +54,7 @@ def read(given: Any, request: Request) -> ArrivalLog:
     zones.check_comparable(dict(zip(tables, stamps, strict=True)))
 
     series = [each for found in tables.values() for each in found.series]
-    series = as_arrivals(series, request.form.running_totals, request.queues, notes)
+    series = as_arrivals(series, request.form, request.queues, notes)
     if request.has_window and not any(len(each.times) for each in series):
         span = _span(np.concatenate([each.times for each in stamps]), stamps[0], request.form)
         raise InputError(f"`since` and `until` leave no arrivals; the log runs from {span}")
@@ -69,6 +73,7 @@ def read(given: Any, request: Request) -> ArrivalLog:
     log, start = _in_periods(chosen, is_counted, stamps, request)
     notes += _warn_of_unequal_spans(log, start, stamps[0], request.form)
     notes += _warn_of_coarse_times(log)
+    notes += _warn_of_a_placeholder_clock(log)
     order_given = bool(request.queues) or files_give_order
     distinct_notes = tuple(dict.fromkeys(notes))
     return changed(log, notes=distinct_notes, order_given=order_given)
@@ -234,4 +239,25 @@ def _warn_of_coarse_times(log: ArrivalLog) -> Iterator[str]:
         yield (
             "all arrivals have the same time of day; if another column holds the clock, give "
             "`time_column='DATE+TIME'`"
+        )
+
+
+def _warn_of_a_placeholder_clock(log: ArrivalLog) -> Iterator[str]:
+    """Warn if one time of day, such as 0:00:00 for "never", holds many of finely timed rows."""
+    if log.start_clock_ns is None:
+        return
+    step = math.ceil(sum(len(rows.times) for rows in log.rows) / _CLOCK_SAMPLE)
+    times = np.concatenate([rows.times[::step] for rows in log.rows])
+    clocks, sizes = np.unique(local_times(log, times) % DAY, return_counts=True)
+    top = sizes.argmax()
+    share = sizes[top] / len(times)
+    is_fine = len(clocks) > 2 and np.gcd.reduce(np.diff(np.delete(clocks, top))) <= MINUTE
+    if not is_fine or share < _SUSPECT_CLOCK_SHARE:
+        return
+    if sizes[top] >= _SUSPECT_CLOCK_FACTOR * np.delete(sizes, top).mean():
+        clock = np.datetime_as_string(np.datetime64(int(clocks[top]), "ns"), "s").partition("T")[2]
+        yield (
+            f"Warning: {share:.0%} of the rows have the time of day {clock}, though the others are "
+            "finely timed; if it stands for a missing time, the waits and savings are wrong, so "
+            "remove those rows or choose another `time_column`"
         )

@@ -113,8 +113,8 @@ class TextTable:
         inner_lists: The JSON fields that hold lists, and so have no column.
         member: The path of the JSON list that gave the rows, if any.
         filtered: The columns that `where` names.
-        pinned: Those of them that `where` holds to one value, which makes them unlikely to be the
-            queues or the counts.
+        pinned: Those of them that `where` holds to one value, and the column of ids. They are
+            unlikely to be the queues or the counts.
     """
 
     def __init__(

@@ -1,14 +1,14 @@
 """Reads one table: finds its columns, and turns its rows into times and counts by queue."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from twoq_env.errors import InputError
-from twoq_env.logs import counts, zones
+from twoq_env.logs import counts, ids, zones
 from twoq_env.logs.columns import filters
 from twoq_env.logs.columns.headings import COUNT_HEADING, NoColumnError, column_called
 from twoq_env.logs.columns.queue_column import queue_column
@@ -67,6 +67,10 @@ class TableReader:
         self._form = request.form
         # Whether its times are compared with those of another table, or with the window.
         self._is_compared = one_of_several or request.has_window
+        self._id_columns = []  # one or none
+        if self._form.id_column is not None:
+            self._id_columns = [column_called(table, self._form.id_column, "id_column")]
+            table.pinned.update(self._id_columns)
 
     def read(self, sole_queue: str | None) -> TableResult:
         """Read the table. `sole_queue` names the queue of all its rows, if they have just one."""
@@ -89,7 +93,8 @@ class TableReader:
         if not all(name.endswith(_LISTS_OF_DETAILS) for name in table.inner_lists):
             table.notes.append(self._about_inner_lists())
         times = "+".join(repr(table.names[column]) for column in when.all)
-        return found._replace(columns_used=f"times from {times}{found.columns_used}")
+        with_ids = f" and ids from {table.listed(self._id_columns)}" if self._id_columns else ""
+        return found._replace(columns_used=f"times from {times}{found.columns_used}{with_ids}")
 
     def _about_inner_lists(self) -> str:
         table = self._table
@@ -118,10 +123,12 @@ class TableReader:
         table = self._table
         stamps, times, in_window = self._read_times(when)
         series = [
-            Series(table.names[column], table.source, times, tallies, in_window)
+            self._series(table.names[column], times, tallies, in_window)
             for column, tallies in zip(wide, self._read_counts(wide), strict=True)
         ]
-        unused = [column for column in table.columns if column not in when.all + wide]
+        unused = [
+            column for column in table.columns if column not in when.all + wide + self._id_columns
+        ]
         self._refuse_unread_hours(when, unused)
         numeric = table.mostly(is_number)  # probably the counts of queues that were not chosen
         filters.note_possible_filters(table, [c for c in unused if c not in numeric])
@@ -135,29 +142,22 @@ class TableReader:
         # Each of these two lists has one column or none.
         count_columns = self._count_columns(when)
         queue_columns = []
+        taken = when.all + count_columns + self._id_columns
         if sole_queue is None:
-            queue_columns = [self._queue_column(when.all + count_columns, whole_columns)]
+            queue_columns = [self._queue_column(taken, whole_columns)]
         stamps, times, in_window = self._read_times(when)
         tallies = self._read_counts(count_columns)
 
-        rows_by_queue: Any = [(sole_queue, slice(None))]
+        whole = self._series(sole_queue or "", times, tallies[0] if tallies else None, in_window)
+        series = [whole]
         if queue_columns:
-            rows_by_queue = grouped(table.texts(queue_columns[0]).combine_chunks())
-        series = [
-            Series(
-                name=tidy(name),
-                source=table.source,
-                times=times[rows],
-                counts=tallies[0][rows] if count_columns else None,
-                in_window=None if in_window is None else in_window[rows],
-            )
-            for name, rows in rows_by_queue
-        ]
+            by_name = grouped(table.texts(queue_columns[0]).combine_chunks())
+            series = [whole.only(rows)._replace(name=tidy(name)) for name, rows in by_name]
 
-        used = when.all + count_columns + queue_columns
-        unused = [column for column in table.columns if column not in used]
+        unused = [column for column in table.columns if column not in taken + queue_columns]
         self._refuse_unread_hours(when, unused)
-        if self._form.count_column is None and len(times):
+        rows_may_be_counts = self._form.running_totals or not self._id_columns
+        if self._form.count_column is None and rows_may_be_counts and len(times):
             counts.refuse_unread_counts(
                 table, unused, whole_columns, [each.times for each in series]
             )
@@ -166,6 +166,8 @@ class TableReader:
                 f"`running_totals=True` needs counts, and {table.source} is read as single "
                 "arrivals; name the column with `count_column`"
             )
+        if not count_columns and not self._id_columns:
+            ids.note_repeated_ids(table, unused, times)
         filters.note_possible_filters(table, [c for c in unused if c not in table.filtered])
         columns_used = ""
         if count_columns:
@@ -173,6 +175,22 @@ class TableReader:
         if queue_columns:
             columns_used += f" and queues from {table.listed(queue_columns)}"
         return TableResult(series, stamps, columns_used)
+
+    def _series(
+        self, name: str, times: Ints, tallies: Ints | None, in_window: Mask | None
+    ) -> Series:
+        """Return all remaining rows as one queue's, with any ids."""
+        table = self._table
+        series = Series(name, table.source, times, tallies, in_window)
+        if not self._id_columns:
+            return series
+        if tallies is not None and not self._form.running_totals:
+            raise InputError(
+                f"`id_column` makes the rows of an id one arrival, but {table.source} is read as "
+                "counts; give `running_totals=True` if each id is a counter, or leave it out"
+            )
+        cells = table.read(self._id_columns[0])
+        return series._replace(ids=cells.texts.combine_chunks(), lines=table.lines)
 
     def _refuse_unread_hours(self, when: TimeColumns, unused: list[int]) -> None:
         hours_matter = self._request.period_ns < DAY
@@ -218,7 +236,7 @@ class TableReader:
     def _read_times(self, when: TimeColumns) -> tuple[Stamps, Ints, Mask | None]:
         """Read the times, and leave out the rows that have none or lie outside the window.
 
-        Running totals keep their rows outside the window, until their rises have been taken.
+        Running totals and rows with ids stay for now, as they bear on the rows in the window.
 
         Returns:
             The stamps of all rows that have a time.
@@ -237,7 +255,7 @@ class TableReader:
         zones.refuse_placeholders((date_cells or clock_cells)[0], stamps, outside)
         if not outside.any():
             return stamps, stamps.times, None
-        if self._form.running_totals:  # the last rise in the window ends at a row beyond it
+        if self._form.running_totals or self._id_columns:
             return stamps, stamps.times, ~outside
         table.leave_out(outside, "outside `since` and `until`")
         return stamps, stamps.times[~outside], None

@@ -227,6 +227,9 @@ def _read_dates(
     settings = [_setting_at(cells, row) for row in first_rows]
     if (clocks == _BAD_CLOCK).any():
         raise _unreadable(cells, int(clocks.argmin()))
+    has_milliseconds = dates.counts_milliseconds(dates.find_clock(cells.text(0)))
+    if has_milliseconds and not cells.match(r":\d+:\d+:\d{3}").any():
+        raise cells.error(0, "may end in hundredths or frames; write a point and decimals")
     bare_dates = [row for row in first_rows if not dates.find_clock(cells.text(row))]
     if bare_dates and clocks.any():
         cells.note(bare_dates[0], "has no time of day; such rows count as midnight")
@@ -321,7 +324,8 @@ def _take_clocks(characters: NDArray[np.uint8], example: str) -> Ints:
     hour, minute, second, fraction = fields
 
     times = (3600 * hour + 60 * minute + second) * np.int64(SECOND)
-    times += fraction * 10 ** max(_NANOSECOND_DECIMALS - len(clock["fraction"] or ""), 0)
+    decimals = 3 if dates.counts_milliseconds(clock) else len(clock["fraction"] or "")
+    times += fraction * 10 ** max(_NANOSECOND_DECIMALS - decimals, 0)
     times[(hour >= _HOUR_LIMIT) | (minute >= 60) | (second > _LEAP_SECOND)] = _BAD_CLOCK
     return times
 

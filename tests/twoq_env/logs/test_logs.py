@@ -198,7 +198,7 @@ def test_a_bad_row_is_named_by_its_line(read, row, place):
         ("t,q\n1700000000,a\n1700000000000,b\n", "line 3.*out of range"),
         ("t,q\n1.70016E+12,a\n1.70017E+12,b\n", "line 2.*lost digits"),
         ("t,q\n13/01/2024,a\n01/13/2024,b\n", "line 3.*order"),
-        ("t,q\n1700000000,a\n1700000001,a\n", "2 to 32 queues"),
+        ("t,q\n1700000000,a\n1700000001,a\n", "only one value in 'q'"),
     ],
 )
 def test_a_bad_file_names_the_cause(read, content, cause):
@@ -230,7 +230,7 @@ def test_queues_are_chosen_before_time_starts(read):
 
 
 def test_too_many_periods_are_refused(read):
-    with pytest.raises(InputError, match="90,000,001 periods, and the limit is 1,000,000"):
+    with pytest.raises(InputError, match="90,000,001 periods, and the limit is 5,000,000"):
         read(CLEAN, period="1ms")
 
 

@@ -16,6 +16,11 @@ COUNT_HEADING = (  # such as n, count(*), trips or num_requests
     r"((n|num|number|no|count|total)[ _.]*(of)?[ _]*)?(arrival|trip|ride|call|request|event)"
     r"(s|s?[ _]?count|s[ _]total))$"
 )
+MAYBE_COUNT_HEADING = (  # such as passengers or order_qty, which may also describe one arrival
+    r"(^|[\W_])(counts?|qty|quantity|pax|people|party|passengers|persons|riders|visitors|guests|"
+    r"customers|vehicles|boardings|entries|arrivals|requests|calls|trips)($|[\W_])"
+)
+ID_HEADING = r"id$|(^|[\W_])(no|nr|number|ref|reference|key|ticket|case)$"
 INDEX_HEADING = r"^(|#|unnamed: 0|index|row|id)$"
 RATE_HEADING = r"(^|[\W_])(value|rate|[qr]ps)($|[\W_])"
 

@@ -13,7 +13,7 @@ from twoq_env.logs.columns.headings import (
     several_could_serve,
 )
 from twoq_env.logs.numbers import is_fraction, is_number
-from twoq_env.logs.options import LogFormat
+from twoq_env.logs.options import LogFormat, name_key
 from twoq_env.logs.table import TextTable, most
 from twoq_env.model import MAX_QUEUES
 
@@ -24,13 +24,12 @@ _REMARK_HEADING = r"note|comment|remark|descr|^unnamed"
 
 
 def queue_column(table: TextTable, form: LogFormat, taken: list[int]) -> int:
-    """Return the column of queue names. Those in `taken` hold the times or the counts."""
+    """Return the column of queue names. Those in `taken` hold the times, counts or ids."""
     if form.queue_column is not None:
         column = column_called(table, form.queue_column, "queue_column", is_word)
         if column in taken:
-            raise InputError(
-                f"{table.names[column]!r} holds the times or counts; give another `queue_column`"
-            )
+            name = table.names[column]
+            raise InputError(f"{name!r} holds the times, counts or ids; see `queue_column`")
         if table.is_empty(column):
             raise _empty_column(table, column)
         return column
@@ -38,22 +37,41 @@ def queue_column(table: TextTable, form: LogFormat, taken: list[int]) -> int:
     taken = taken + table.mostly(dates.is_clock)
     free = [column for column in table.columns if column not in taken]
     with_cells = [column for column in free if table.sample[column]]
-    candidates = _likely_queue_columns(table, with_cells)
+    constant = [column for column in with_cells if _has_one_value(table, column)]
+    candidates = _likely_queue_columns(table, [c for c in with_cells if c not in constant])
     late = _column_blank_at_first(table, [c for c in free if c not in with_cells], candidates)
     if late is not None:
         return late
+    one_value = f", as there is only one value in {table.listed(constant)}" if constant else ""
     if not candidates:
         raise NoColumnError(
-            f"{table.source} has no column of queue names; add one, or give one file for each queue"
+            f"{table.source} has no column of queue names{one_value}; add one, or give one file "
+            "for each queue"
         )
 
     _refuse_fractions(table, candidates)
-    if len(candidates) == 1:
+    # Beside a column with one name, another may just describe the arrivals of that one queue.
+    names = [c for c in constant if c not in table.pinned and is_word(table.sample[c][0])]
+    is_rival = table.headed(_QUEUE_HEADING, constant)
+    is_doubtful = is_rival or (names and _are_measurements(table, candidates))
+    if len(candidates) == 1 and not is_doubtful:
         return candidates[0]
     problem = several_could_serve(table, "queue names", "queue_column", candidates)
+    if len(candidates) == 1:
+        problem = (
+            f"{table.source} has no clear column of queue names{one_value}; if "
+            f"{table.listed(candidates)} is it, give `queue_column={table.names[candidates[0]]!r}`"
+        )
     if set(with_cells) <= set(table.mostly(is_number)):
         problem += "; or if each holds a queue's counts, name each with `queues`"
     raise InputError(problem)
+
+
+def _has_one_value(table: TextTable, column: int) -> bool:
+    if len(set(map(name_key, table.sample[column]))) > 1:
+        return False
+    values = table.texts(column).unique().to_pylist()  # a log may be sorted by queue
+    return len(set(map(name_key, values)) - {""}) == 1
 
 
 def _refuse_fractions(table: TextTable, candidates: list[int]) -> None:
@@ -80,13 +98,22 @@ def _are_measurements(table: TextTable, columns: list[int]) -> bool:
 def _likely_queue_columns(table: TextTable, with_cells: list[int]) -> list[int]:
     """Narrow the filled columns down as far as can be done without a guess."""
     called_queue = table.headed(_QUEUE_HEADING, with_cells)
-    labels = [c for c in with_cells if c not in table.pinned and not _are_measurements(table, [c])]
+    labels = [c for c in with_cells if not _are_measurements(table, [c])]
     # A column whose words never repeat identifies rows, not queues.
     repeating = [c for c in labels if len(set(table.sample[c])) < len(table.sample[c])]
-    for candidates in (called_queue, repeating or labels):
+    for candidates in (called_queue, repeating):
         if len(candidates) == 1:
             return candidates
-    return repeating or with_cells
+    numbered = [c for c in with_cells if c not in labels and _are_few_numbers(table.sample[c])]
+    if len(labels) == 1 and not numbered:
+        return labels
+    return sorted(repeating + numbered) if repeating else with_cells
+
+
+def _are_few_numbers(cells: list[str]) -> bool:
+    """Return whether these may be the numbers of queues: whole, few, and often repeated."""
+    values = set(cells)
+    return all(map(str.isdecimal, values)) and len(values) <= min(MAX_QUEUES, len(cells) / 2)
 
 
 def _column_blank_at_first(table: TextTable, blank: list[int], candidates: list[int]) -> int | None:

@@ -31,6 +31,7 @@ _HOUR_WORDS = r"hour|hr|hh|h|stunde|heure|h?ora|uur|timme|godzina"
 _HOUR_HEADING = rf"^({_HOUR_WORDS})([ _]?of[ _]?(the[ _])?day)?$"
 _MAYBE_HOUR_HEADING = rf"(\b|_)({_HOUR_WORDS}|time|(uhr)?zeit|hhmm)(\b|_)|^t$|hour|time$"
 _DATE_PART_HEADINGS = (r"^(year|yr|yyyy|jahr)$", r"^(month|mo|mon|monat)$", r"^(day|dd|tag)$")
+_TRIP_HEADING = r"^(trip|run|train|bus|journey|departure)\D{0,5}\d+$"
 _MINUTE_HEADING = r"^(minute|min)$"
 _SECOND_HEADING = r"^(second|sec)$"
 _NUMBERED_TIME = re.compile(rf"(?i)(({_HOUR_WORDS})[ _]?)?(?P<number>\d{{1,4}})$")  # 8, h08, HR_8
@@ -55,6 +56,8 @@ _MAYBE_A_CLOCK = re.compile(
 )
 
 _MOST_CLOCK_PARTS = 4  # hour, minute, second, and AM or PM
+_FEWEST_TRIPS = 3
+_TRIP_SHARE = 0.6  # of the columns; a log of calls has several clocks too, but more beside them
 _NOON = 12
 _HOURS_A_DAY = 24
 _SIGNS_OF_A_DURATION = 2  # of three; real clocks often show one, but seldom two
@@ -90,6 +93,7 @@ def time_columns(table: TextTable, form: LogFormat) -> TimeColumns:
     """Return the columns that the user named, or else those that can only be the time."""
     _refuse_times_across_the_top(table)
     if form.time_column is None:
+        _refuse_trips_across_the_top(table)
         date, clock = _find_time(table, form)
     else:
         date, clock = _named_time(table, form.time_column)
@@ -110,6 +114,8 @@ def _refuse_times_across_the_top(table: TextTable) -> None:
             continue  # a queue's number may look like an epoch time
         # Times are not taken for a header, so they may be in the first row.
         cells = [heading, *table.sample[column]] if heading else table.sample[column]
+        if any(map(dates.is_clock, cells[1:2])):  # under the name of a trip
+            cells = cells[1:]
         top, *below = cells or [""]
         is_plain_below = most(below, is_number) and not most(below, dates.is_time)
         if is_plain_below and (dates.is_time(top) or dates.is_clock(top)):
@@ -118,6 +124,22 @@ def _refuse_times_across_the_top(table: TextTable) -> None:
         raise InputError(
             f"{table.source} has its times across the top ({quoted(across, 2)}), with queues as "
             "rows; transpose it, so that each time has a row and each queue a column"
+        )
+
+
+def _refuse_trips_across_the_top(table: TextTable) -> None:
+    """Refuse a timetable as it is printed, with a row for each stop and a column for each trip."""
+    clocks = [c for c in table.columns if most(filled(table.sample[c]), dates.is_clock)]
+    if table.mostly(dates.is_time) or table.headed(f"{_CLOCK_HEADING}|{DURATION_HEADING}", clocks):
+        return
+    trips = clocks or table.headed(_TRIP_HEADING, table.columns)
+    words = [table.sample[c] for c in table.mostly(is_word) if c not in trips]
+    has_a_row_a_stop = words and len(set(words[0])) == len(words[0])
+    if has_a_row_a_stop and len(trips) >= max(_FEWEST_TRIPS, _TRIP_SHARE * len(table.columns)):
+        raise InputError(
+            f"{table.source} seems to have its trips across the top, with a column for each and a "
+            "row for each stop; reshape it, so that each arrival has a row with its time and "
+            "queue, or else name the arrivals' column with `time_column`"
         )
 
 
