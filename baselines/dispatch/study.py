@@ -15,10 +15,11 @@ from baselines.dispatch.waits import measure
 from baselines.policies.timetable import round_robin
 from baselines.scoring.reference import OPTIMAL
 from baselines.scoring.scorer import Scorer, scorer_for
+from twoq_env.checks import MAX_RATE
 from twoq_env.errors import InputError
 from twoq_env.logs import ArrivalLog
 from twoq_env.logs.options import spell_duration
-from twoq_env.model import MAX_RATE, QueueModel
+from twoq_env.model import QueueModel
 from twoq_env.view import View
 
 # The names of rules that are treated apart from the others.

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import Formatter, FuncFormatter
+from matplotlib.ticker import Formatter, FuncFormatter, SymmetricalLogLocator
 
 from baselines.dispatch.bands import HOURS_A_DAY, SECONDS_AN_HOUR, average_day
 from baselines.dispatch.kinds.timetables import ClockBands
@@ -165,7 +165,9 @@ def _draw_waits(axes: Axes, outcome: Outcome) -> None:
     # One hopeless rule must not squeeze the others into a corner.
     longest = [each.max_wait / unit.seconds for each in waits.values()]
     if max(longest) > _LOG_SCALE_FROM * min(longest):
-        axes.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(min(longest))))
+        linear_up_to = 10 ** math.floor(math.log10(min(longest)))
+        axes.set_xscale("symlog", linthresh=linear_up_to)
+        axes.xaxis.set_major_locator(SymmetricalLogLocator(None, (1, 3), linear_up_to, base=10))
         axes.xaxis.set_major_formatter(FuncFormatter(lambda wait, _: f"{wait:,g}"))
     axes.set_xlim(left=0)
     axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))

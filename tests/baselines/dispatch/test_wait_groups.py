@@ -46,7 +46,7 @@ def test_rows_with_counts_replay_as_their_arrivals_do(fields):
         assert quantiles == pytest.approx(np.quantile(truth.by_queue[0], shares))
     intervals = [trial.saving("caw", "round-robin").interval for trial in (grouped, listed)]
     assert intervals[0] == pytest.approx(intervals[1])
-    least = [hindsight(study.model, study.scored).weighted_wait for study in studies]
+    least = [hindsight(study.simulator).weighted_wait for study in studies]
     assert least[0] == pytest.approx(least[1])
 
 

@@ -282,3 +282,41 @@ print(open("/proc/self/status").read())
     status = subprocess.check_output([sys.executable, "-c", code], text=True)
     peak_kb = int(status.split("VmPeak:")[1].split()[0])
     assert peak_kb < 2**20  # what PyArrow's own allocator would reserve alone
+
+
+def test_an_empty_service_is_run_only_on_request(twoq, tmp_path):
+    log = write_log(tmp_path / "log.csv", [(0, "a"), (7, "a"), (20, "b")])
+    words = ("replay --period 1s --gamma 0.5 --service-times 5 --queue a --queue b --json", log)
+    waiting = twoq(*words).policies["oldest-first"]
+    assert (waiting["mean_wait"], waiting["changes"]) == (1, 1)
+    # Services begin at 1, 6, 11, 16 and 21.
+    assert twoq(*words, "--empty-services").policies["oldest-first"]["mean_wait"] == (1 + 4 + 1) / 3
+    older = EXAMPLE.parents[1] / "tests" / "fixtures" / "rule-v2" / "caw.json"
+    again = twoq("replay --period 10min --gamma 0.5 --service-times 2", EXAMPLE, "--rule", older)
+    assert "made with --empty-services, and is replayed without it" in again.err
+
+
+@pytest.mark.slow
+def test_a_quiet_month_at_one_second(twoq, tmp_path):
+    rows = [(9000 * row, "ab"[row % 4 == 3]) for row in range(320)]
+    result = twoq("replay --period 1s --setup-times 5s --json", write_log(tmp_path / "a.csv", rows))
+    assert result.json["periods"] == 9000 * 319 + 1
+    # It starts at b, and changes twice in four arrivals. The last waits only until the log ends.
+    row = result.policies["exhaustive"]
+    assert (row["mean_wait"], row["changes"]) == (1 + 5 * 159 / 320, 160)
+    assert result.json["hindsight"]["exact"]
+    assert result.json["hindsight"]["mean_wait"] == 1 + 5 / 320
+
+
+@pytest.mark.slow
+def test_the_saving_against_exhaustive_and_early_moves_are_told(twoq, tmp_path):
+    log = random_log(tmp_path / "log.csv", {"a": 1500, "b": 20_000}, seconds=60_000)
+    words = ("replay --period 1s --setup-times 3s", log)
+    result = twoq(*words, "--json")
+    waits = {name: row["held_out_wait"] for name, row in result.policies.items()}
+    assert waits["exhaustive"] < waits["oldest-first"]
+    text = twoq(*words).out
+    saving = 1 - waits[result.json["recommended"]] / waits["exhaustive"]
+    assert re.search(rf"gives {saving:.1%} less waiting .* than exhaustive\.", text)
+    assert "may move early" in text.splitlines()[0]
+    assert re.search(r"serve the longest queue\n", text)
