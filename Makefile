@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # A worker that runs out of tests takes some of the other's, so that both end together.
 PYTEST_OPTIONS := -q -n 2 --dist worksteal
 
-.PHONY: demo quick test all-tests logged-lint lint lowest newest bench docs pictures examples
+.PHONY: demo quick test test-jax all-tests logged-lint lint lowest newest bench bench-jax docs pictures examples
 
 demo: .venv/has-train
 	$(BIN)/twoq compare
@@ -37,6 +37,21 @@ lint: .venv/has-dev
 	$(BIN)/lint-imports --no-cache
 	$(BUILD_SITE)
 
+# gymnax holds Gymnasium below 1.4, so all that needs JAX gets its own venv.
+JAX := build/jax-venv
+
+test-jax: $(JAX)/installed
+	$(JAX)/bin/pytest $(PYTEST_OPTIONS) tests/jax/test_gymnax.py
+
+bench-jax: $(JAX)/installed
+	$(JAX)/bin/python -m benchmarks jax_stepping
+
+$(JAX)/installed: pyproject.toml
+	@echo "Installing twoq-env[jax] into $(JAX); the first time takes a minute or two."
+	$(PYTHON) -m venv $(JAX)
+	$(JAX)/bin/python -m pip install --quiet --editable ".[jax]" pytest pytest-xdist
+	touch $@
+
 docs: .venv/has-docs
 	$(BUILD_SITE)
 	@echo "The site is in build/docs/index.html."
@@ -47,6 +62,7 @@ pictures: .venv/has-train
 bench: .venv/has-train
 	$(INSTALL) --requirement benchmarks/requirements.txt
 	$(BIN)/python -m benchmarks $(ONLY)
+	$(if $(ONLY),,@$(MAKE) --no-print-directory bench-jax)
 
 # The quick tests, with the lowest version that pyproject.toml allows of each direct dependency.
 # PyTorch is the exception: its bound is Stable-Baselines3's own, and each version can take several
@@ -76,7 +92,7 @@ RUNS := build/examples
 
 # One thread is quicker for networks this small, and far quicker on a busy machine.
 examples: export OMP_NUM_THREADS = 1
-examples: $(OTHERS)/installed
+examples: $(OTHERS)/installed $(JAX)/installed
 	rm -rf $(RUNS)
 	$(OTHERS)/bin/twoq benchmark examples/libraries.toml --out $(RUNS)/contest \
 		--agent cleanrl=examples/cleanrl_learner.py:learn \
@@ -86,6 +102,9 @@ examples: $(OTHERS)/installed
 	$(OTHERS)/bin/python -m rl_zoo3.train --algo ppo --env TwoQueue-v0 --gym-packages twoq_env \
 		--conf-file examples/zoo_ppo.yml --log-folder $(RUNS)/zoo --eval-freq -1 --verbose 0
 	$(OTHERS)/bin/twoq evaluate $(RUNS)/zoo/ppo/TwoQueue-v0_1/TwoQueue-v0.zip --rates 1,9
+	$(JAX)/bin/python -m pip install --quiet rejax==0.1.3
+	$(JAX)/bin/twoq benchmark examples/jax.toml --out $(RUNS)/jax \
+		--agent rejax=examples/rejax_learner.py:learn
 
 $(OTHERS)/installed: pyproject.toml constraints.txt examples/requirements.txt
 	@echo "Installing the other libraries into $(OTHERS); the first time takes a few minutes."

@@ -7,16 +7,18 @@ from importlib import import_module, metadata
 
 # Each is a module here, whose `measure` yields results.
 GROUPS = ("stepping", "solving", "hidden", "families", "learning", "sizes", "logs", "intervals")
-_PACKAGES = ("numpy", "scipy", "gymnasium", "stable-baselines3", "torch", "quantecon")
+JAX_GROUP = "jax_stepping"  # needs a venv of its own, so it runs only if it is named
+_PACKAGES = ("numpy", "scipy", "gymnasium", "stable-baselines3", "torch", "quantecon", "jax")
 
 
 def main(chosen: list[str]) -> int:
     """Print the machine and each result. Return the exit code, which is 1 if a target is missed."""
     for group in chosen:
-        if group not in GROUPS:
+        if group not in (*GROUPS, JAX_GROUP):
             sys.exit(f"no group {group!r}; choose from {', '.join(GROUPS)}")
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-    print(", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES))
+    installed = [each for name in _PACKAGES for each in metadata.distributions(name=name)]
+    print(", ".join(f"{each.name} {each.version}" for each in installed))
 
     all_met = True
     for group in chosen or GROUPS:

@@ -1,6 +1,6 @@
 """Redraws docs/pictures. Run `make pictures`, or `make pictures ONLY="curves suite"` for some.
 
-Three pictures explain the model and are drawn here. The others are the product's own output.
+Two pictures explain the model and are drawn here. The others are the product's own output.
 """
 
 import contextlib
@@ -11,12 +11,10 @@ import tempfile
 from pathlib import Path
 
 import gymnasium as gym
-import numpy as np
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, FancyBboxPatch, Rectangle
 
-from baselines import solve
+from training import plot_losses, plot_policy
 from training.cli import main as run_command
 from twoq_env import QueueModel
 
@@ -90,34 +88,23 @@ def setup_period():
 
 
 def switching_curve():
-    """The optimal action in the tutorial's model, beside the longest-queue rule."""
-    small, large = np.meshgrid(np.arange(11), np.arange(21))
-    states = np.column_stack([small.ravel(), large.ravel()])
-    actions, _ = solve(QueueModel(rates=(1, 9))).policy.predict(states)
-    actions = actions.reshape(small.shape)
-
-    figure = Figure(figsize=(6, 4), dpi=140, layout="constrained")
-    axes = figure.add_subplot(xlabel="length of queue 0", ylabel="length of queue 1")
-    axes.pcolormesh(small, large, actions, cmap=ListedColormap(QUEUE_TINTS))
-    # In each column, the curve runs just above the states in which queue 0 is served.
-    heights = (actions == 0).sum(axis=0) - 0.5
-    edges = np.arange(12) - 0.5
-    axes.stairs(heights, edges, baseline=None, color="black", lw=2, label="switching curve")
-    axes.plot([0, 10], [0, 10], "--", color=GREY, label="where the longest-queue rule switches")
-    axes.text(0.5, 16, "serve queue 1", size=13)
-    axes.text(6.9, 4.5, "serve queue 0", size=13)
-    axes.set(xticks=range(0, 11, 2), yticks=range(0, 21, 4))
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
-    return png(figure)
+    """The tutorial's picture of the longest-queue rule."""
+    return png(plot_policy(QueueModel(rates=(1, 9)), lambda lengths: lengths.argmax(axis=1)))
 
 
 def losses():
     """Follows the tutorial, so that the picture is the one that its reader gets."""
     tutorial = (DOCS / "tutorial.md").read_text()
     blocks = re.findall(r"^```python\n(.*?)^```", tutorial, re.DOTALL | re.MULTILINE)
-    exec("\n".join(blocks), {})
-    twoq("evaluate runs/shuttle/agent.zip --rates 1,9 --out losses")
-    return Path("losses/losses.png")
+    names = {}
+    exec("\n".join(blocks), names)
+    return png(plot_losses(names["model"], names["agent"]))
+
+
+def members():
+    """The report's picture of each member's gap, for one run of PPO on `extrapolate`."""
+    twoq("benchmark transfer --setting extrapolate --algo ppo --seeds 1 --out members")
+    return Path("members/figures/members-extrapolate.svg")
 
 
 def curves():
@@ -172,6 +159,7 @@ PICTURES = {
     "switching-curve.png": switching_curve,
     "losses.png": losses,
     "curves.png": curves,
+    "members.svg": members,
     "replay.png": replay,
     "suite.svg": suite,
 }

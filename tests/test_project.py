@@ -53,7 +53,7 @@ def unknown_words(text):
 @pytest.mark.parametrize(
     ("code", "too_heavy"),
     [
-        ("import twoq_env", "scipy pandas pyarrow PIL matplotlib baselines"),
+        ("import twoq_env", "scipy pandas pyarrow PIL matplotlib baselines jax"),
         ("from training.cli import main; main(['-h'])", "scipy pydantic baselines"),
         (
             "from training.cli import main; main(['solve'])",
@@ -64,6 +64,13 @@ def unknown_words(text):
 def test_heavy_libraries_load_only_when_used(code, too_heavy):
     check = f"import sys; {code}; print(set(sys.modules) & set({too_heavy.split()}))"
     assert subprocess.check_output([sys.executable, "-c", check]).endswith(b"set()\n")
+
+
+def test_without_jax_the_import_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax", None)
+    monkeypatch.delitem(sys.modules, "twoq_env.gymnax", raising=False)
+    with pytest.raises(ImportError, match=r"\[jax\]"):
+        import twoq_env.gymnax  # noqa: F401
 
 
 @pytest.mark.slow

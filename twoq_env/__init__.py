@@ -1,5 +1,8 @@
 """One server, several Poisson queues. Importing the package registers the Gymnasium ids."""
 
+import importlib
+from typing import TYPE_CHECKING
+
 import gymnasium
 
 from twoq_env.batch import EPISODE_PERIODS
@@ -12,6 +15,15 @@ from twoq_env.older_pickles import redirect_old_paths
 from twoq_env.vector import QueueVectorEnv
 
 __all__ = ["InputError", "Phases", "QueueEnv", "QueueModel", "QueueVectorEnv", "family"]
+
+
+if not TYPE_CHECKING:  # a type checker would take any misspelt name for an attribute
+
+    def __getattr__(name: str) -> object:
+        """Import `twoq_env.gymnax`, which loads JAX, when it is first used."""
+        if name == "gymnax":
+            return importlib.import_module("twoq_env.gymnax")
+        raise AttributeError(f"module 'twoq_env' has no attribute {name!r}")
 
 
 def _register(env_id: str, **defaults: object) -> None:

@@ -1,7 +1,8 @@
 """Policies that ignore the queues."""
 
+import reprlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import lru_cache
 from itertools import groupby
 
@@ -17,10 +18,11 @@ from twoq_env.model import QueueModel
 from twoq_env.types import Flags, Ints
 from twoq_env.view import View
 
+_SERVICES_IN_A_REPR = 40
 _NO_SERVER = 0  # in place of the number of queues, for observations that show no server
 
 
-@dataclass(frozen=True, init=False, eq=False)
+@dataclass(frozen=True, init=False, eq=False, repr=False)
 class Timetable(RecurrentPolicy):
     """Serves the queues in `lead_in` once, then those in `cycle` for ever.
 
@@ -56,6 +58,12 @@ class Timetable(RecurrentPolicy):
 
     def __hash__(self) -> int:
         return hash((self.lead_in, self.cycle))
+
+    def __repr__(self) -> str:
+        brief = reprlib.Repr()
+        brief.maxtuple = _SERVICES_IN_A_REPR
+        shown = (f"{each.name}={brief.repr(getattr(self, each.name))}" for each in fields(self))
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     def actions(self, periods: ArrayLike) -> Ints:
         """Look up the queue of each of these services.

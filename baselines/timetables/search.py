@@ -38,7 +38,7 @@ _MAX_SPREAD_CYCLE = 400
 _MAX_CYCLE_IN_RUNS = 20_000  # a long cycle is quick to score, and to read, if it has few runs
 
 
-@dataclass(frozen=True, init=False, eq=False)
+@dataclass(frozen=True, init=False, eq=False, repr=False)
 class BestTimetable(Timetable):
     """A timetable that `best_timetable` found, and what is known of it.
 

@@ -107,6 +107,11 @@ def _on_uncounted_steps(runs_by_algo: dict[str, list[Run]]) -> Iterator[str]:
                 "To be counted, a learner takes (model, seed, budget), with no default for the "
                 "budget, and steps the budget's environments."
             )
+        if any(run.self_counted for run in runs):
+            yield (
+                f"The count of steps of {algo} is the learner's own word: it took them in an "
+                "environment of its own, and reported them with budget.charge."
+            )
 
 
 def _on_excess_steps(runs_by_algo: dict[str, list[Run]]) -> Iterator[str]:

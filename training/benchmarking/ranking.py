@@ -21,6 +21,7 @@ class Ranking:
     """The algorithms in order of merit, and the settings that the order rests on.
 
     Attributes:
+        settings: All that it was given.
         algos: The algorithms with a finished run, by name. One that has only failed is not ranked,
             and does not narrow the comparison of the others.
         shared: The settings that all of them have run.
@@ -31,7 +32,7 @@ class Ranking:
 
     def __init__(self, settings: list[SettingResult]) -> None:
         """Rank the algorithms of these settings."""
-        self._settings = settings
+        self.settings = settings
         self.algos = sorted({run.algo for each in settings for run in each.runs})
         self.shared = self._run_by(*self.algos) if self.algos else []
         self.scored = _with_comparable_gaps(self.shared)
@@ -68,7 +69,7 @@ class Ranking:
         return found
 
     def _run_by(self, *algos: str) -> list[SettingResult]:
-        return [each for each in self._settings if all(each.gaps(algo) for algo in algos)]
+        return [each for each in self.settings if all(each.gaps(algo) for algo in algos)]
 
     def _summary_alone(self, algo: str) -> SuiteSummary:
         trim = statistics.share_to_trim(gap_samples(algo, self.scored_settings_of(algo)))

@@ -5,9 +5,12 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
+from training import tables
 from training.benchmarking import statistics
 from training.benchmarking.caveats import caveats
+from training.benchmarking.headline import headline
 from training.benchmarking.ranking import Ranking
+from training.benchmarking.result_table import count_of
 from training.benchmarking.setting_result import TARGETS, SettingResult
 from training.benchmarking.summaries import (
     Comparison,
@@ -17,6 +20,7 @@ from training.benchmarking.summaries import (
     SuiteSummary,
 )
 from training.runs.run import Run
+from twoq_env.phrases import listed
 
 # Released pickles look for all of these in this module.
 __all__ = [
@@ -30,9 +34,9 @@ __all__ = [
 ]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class BenchmarkResult:
-    """Everything in a benchmark's folder, as `benchmark` returns it.
+    """Everything in a benchmark's folder, as `benchmark` returns it. A notebook shows its ranking.
 
     Attributes:
         suite: The suite's name.
@@ -90,6 +94,21 @@ class BenchmarkResult:
         names = {field.name for field in fields(self)}
         vars(self).update({name: value for name, value in state.items() if name in names})
         self.__post_init__()
+
+    def __repr__(self) -> str:
+        best_first = listed(summary.algo for summary in self.ranking.summaries)
+        return f"<BenchmarkResult {self._summary()}; algorithms: {best_first or 'none'}>"
+
+    def _repr_html_(self) -> str:
+        table = headline(self.ranking)
+        notes = [table.note, *self.notes]
+        title = f"Benchmark {self._summary()}"
+        return tables.as_html(title, table.heads, table.rows, table.text_columns, notes)
+
+    def _summary(self) -> str:
+        runs = count_of(len(self.rows), "run")
+        failures = f", {count_of(len(self.failures), 'failure')}" if self.failures else ""
+        return f"{self.suite!r}: {runs} on {count_of(len(self.settings), 'setting')}{failures}"
 
     @property
     def algos(self) -> list[str]:

@@ -19,7 +19,7 @@ TARGETS = {"1pct": 0.01, "0_1pct": 0.001}
 """The gaps that measure sample efficiency, by their names in the columns of results.csv."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class SettingResult:
     """The baselines and runs of one setting.
 
@@ -35,6 +35,9 @@ class SettingResult:
     baselines: Baselines
     runs: list[Run]
     failures: tuple[Failure, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"<SettingResult {self.setting.name!r}: runs={len(self.runs)}, algos={self.algos}>"
 
     @property
     def timetable(self) -> Row | None:

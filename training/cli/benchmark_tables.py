@@ -5,8 +5,9 @@ import textwrap
 from dataclasses import asdict
 from typing import Any
 
+from training.benchmarking.headline import on_our_algorithms
 from training.benchmarking.report import setting_tables, suite_tables
-from training.benchmarking.report.result_table import ResultTable
+from training.benchmarking.result_table import ResultTable
 from training.benchmarking.results import BenchmarkResult
 from training.cli import display
 from training.cli.spelling import as_options
@@ -19,7 +20,7 @@ def print_result(result: BenchmarkResult, as_json: bool) -> None:
     notes = list(result.notes)
     if as_json:
         _print_json(result)
-        notes.append(suite_tables.on_our_algorithms(result))  # the tables say it themselves
+        notes.append(on_our_algorithms(result.ranking))  # the tables say it themselves
     elif result.rows:
         _print_tables(result)
     for note in filter(None, notes):

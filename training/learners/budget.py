@@ -179,6 +179,23 @@ class Budget:
         self._count_steps_of(venv)
         return venv
 
+    def charge(self, steps: int) -> None:
+        """Count periods that you are about to take in an environment of your own, as in JAX.
+
+        A watched policy is first scored, if a checkpoint is due. The report says that this count
+        is the learner's own word.
+
+        Args:
+            steps: The periods, over all your environments.
+
+        Raises:
+            BudgetSpentError: They do not fit. None of them is counted.
+        """
+        steps = whole_number("steps", steps, least=0)
+        if steps:
+            self._spend(steps)
+            self._counter.note_charged()
+
     def checkpoint(self, policy: Policy) -> None:
         """Score a policy now, for the learning curve. The learner is not told the score.
 
@@ -297,7 +314,9 @@ def learn_on_budget(
     policy = budget._final_policy(learner)
     if not budget.used:  # it learned somewhere else, or not at all, so nothing was counted
         return Learned(policy), budget._settings
-    return Learned(policy, budget._curve, budget.steps, budget.used), budget._settings
+    is_self_counted = budget._counter.was_charged
+    learned = Learned(policy, budget._curve, budget.steps, budget.used, is_self_counted)
+    return learned, budget._settings
 
 
 def _time_limit(max_episode_steps: int | None) -> int | None:

@@ -14,7 +14,8 @@ from filelock import FileLock
 # The counter is a file of 64-bit integers that each process maps into its memory. Its cells are:
 _HAS_REFUSED = 0  # 1 once a step did not fit
 _SLOTS_TAKEN = 1  # how many processes have counted so far
-_FIRST_SLOT = 2  # from here on, the steps of each process
+_WAS_CHARGED = 2  # 1 once the learner has reported steps that no environment of ours took
+_FIRST_SLOT = 3  # from here on, the steps of each process
 _MOST_PROCESSES = 65_536
 _CELL_BYTES = 8
 
@@ -67,6 +68,16 @@ class StepCounter:
     def has_refused(self) -> bool:
         """Whether any process has asked for a step that did not fit."""
         return bool(self._cells[_HAS_REFUSED])
+
+    @property
+    def was_charged(self) -> bool:
+        """Whether any process has called `note_charged`."""
+        return bool(self._cells[_WAS_CHARGED])
+
+    def note_charged(self) -> None:
+        """Note that some of the count is the learner's own word."""
+        if self.counting:
+            self._cells[_WAS_CHARGED] = 1
 
     @property
     def counting(self) -> bool:

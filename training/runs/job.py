@@ -46,6 +46,7 @@ class Learned:
     curve: list[CurvePoint] = field(default_factory=list)
     budget: int | None = None
     steps_used: int | None = None
+    self_counted: bool = False
     learner: LearnerRecord | None = None
     agent_zip: bytes | None = None
 
@@ -217,6 +218,7 @@ def _described(job: Job, learned: Learned, seconds: float) -> Run:
         agent_sha256=None if agent_zip is None else hashlib.sha256(agent_zip).hexdigest(),
         budget=learned.budget,
         steps_used=learned.steps_used,
+        self_counted=learned.self_counted,
         learner=learned.learner,
         losses=losses or [],
         never_served=starved or [],

@@ -77,6 +77,7 @@ class Run(Record):
         agent_sha256: The digest of `model.zip`. None for a user's learner, which saves no agent.
         budget: The steps allowed. None if no steps were counted.
         steps_used: The steps taken. None if no steps were counted.
+        self_counted: Whether the learner reported some of those steps itself.
         learner: Which user's learner it was. None for a built-in algorithm.
         losses: The states that cost the policy most, if its score is exact.
         never_served: The queues, from 0, that the policy all but never serves in the long run.
@@ -101,11 +102,17 @@ class Run(Record):
     agent_sha256: str | None
     budget: int | None = None
     steps_used: int | None = None
+    self_counted: bool = False
     learner: LearnerRecord | None = None
     losses: list[Loss] = Field(default_factory=list)
     never_served: list[int] = Field(default_factory=list)
     train_on: StoredModel | None = None
     member_gaps: list[float] = Field(default_factory=list)
+
+    def __repr__(self) -> str:
+        return f"<Run of {self.algo!r}, seed {self.seed}: gap {self.score.gap:.3%}>"
+
+    __str__ = __repr__
 
     @property
     def view(self) -> View:

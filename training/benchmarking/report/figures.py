@@ -10,8 +10,8 @@ from training import wording
 from training.benchmarking import statistics
 from training.benchmarking.caveats import older_runs
 from training.benchmarking.ranking import Ranking, gap_samples
-from training.benchmarking.report.result_table import count_of, reference_of
 from training.benchmarking.report.suite_tables import timetables_of
+from training.benchmarking.result_table import count_of, reference_of
 from training.benchmarking.results import BenchmarkResult, SettingResult, SuiteSummary
 from training.plots import algorithm_colours
 from training.plots.agents import decisions_figure

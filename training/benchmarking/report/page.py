@@ -10,7 +10,7 @@ import jinja2
 
 from training import wording
 from training.benchmarking.report import setting_tables, suite_tables
-from training.benchmarking.report.result_table import count_of
+from training.benchmarking.result_table import count_of
 from training.benchmarking.results import BenchmarkResult
 from training.plots import algorithm_colours
 

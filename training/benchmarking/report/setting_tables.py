@@ -7,8 +7,8 @@ from baselines.accuracy import FULL_EFFORT
 from baselines.scoring.reference import FLOOR, kind_of
 from baselines.scoring.rows import Row
 from training import wording
-from training.benchmarking.report.result_table import ResultTable, gap_cell, reference_of
 from training.benchmarking.report.suite_tables import timetables_of
+from training.benchmarking.result_table import ResultTable, gap_cell, reference_of
 from training.benchmarking.results import BenchmarkResult, Efficiency, SeedSummary, SettingResult
 from training.benchmarking.setting_result import TARGETS
 from training.benchmarking.statistics import as_ranked
