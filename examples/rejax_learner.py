@@ -13,7 +13,7 @@ def learn(model, seed, budget, n_envs=128, rollout=16, epochs=4, minibatches=4):
     env, params = make(model)
     iterations = budget.steps // (n_envs * rollout)
     ppo = PPO.create(
-        env=LegacyStepAPIWrapper(env),  # Rejax expects five values from a step
+        env=env,
         # Rejax would take a truncation for a termination, so the episodes never end.
         env_params=params.replace(max_steps_in_episode=budget.steps),
         gamma=model.gamma,
@@ -26,6 +26,8 @@ def learn(model, seed, budget, n_envs=128, rollout=16, epochs=4, minibatches=4):
         normalize_observations=True,
         normalize_rewards=True,
     )
+    # Rejax expects five values from a step. `create` would copy this wrapper, which fails.
+    ppo = ppo.replace(env=LegacyStepAPIWrapper(env))
     state = ppo.init_state(jax.random.PRNGKey(seed))
     iterate = jax.jit(ppo.train_iteration)
 

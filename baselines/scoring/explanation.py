@@ -163,8 +163,7 @@ def explain_within(checked: CheckedPolicy, optimum: OptimalPolicy, effort: Effor
         result, rows = _rows_of_family(checked, optimum, effort)
     else:
         result, rows = _rows_of(checked, optimum, effort)
-    *columns, regrets = rows
-    return Explanation(result.cost, result.error_bound, *columns, regrets.argmin(axis=1))
+    return Explanation(result.cost, result.error_bound, *rows[:-1], rows.regrets.argmin(axis=1))
 
 
 def _rows_of(

@@ -43,20 +43,20 @@ def members_figure(
     figure = new_figure(width, _LEGEND_INCHES + _PANEL_INCHES * rows)
     largest = max(10 * _SMALLEST_GAP, *(max(each) for each in gaps.values()))
     scale = LogNorm(_SMALLEST_GAP, largest, clip=True)
-    members = _places(family)
+    xs, ys = _places(family).T
+    trained_xs, trained_ys = _places(trained_on).T
 
     for place, (algo, own) in enumerate(gaps.items(), start=1):
         axes = figure.add_subplot(rows, columns, place)
-        axes.scatter(*_places(trained_on).T, s=14, marker="+", c="#999999", label="trained on")
+        axes.scatter(trained_xs, trained_ys, s=14, marker="+", c="#c4c4c4", label="trained on")
         shades = np.maximum(own, _SMALLEST_GAP)
-        dots = axes.scatter(*members.T, 70, shades, cmap="YlOrRd", norm=scale, edgecolors="black")
+        dots = axes.scatter(xs, ys, s=70, c=shades, cmap="YlOrRd", norm=scale, edgecolors="black")
         worst = int(np.argmax(own))
-        axes.scatter(*members[worst], 220, "none", edgecolors="black", label="the worst member")
+        axes.scatter(xs[worst], ys[worst], s=220, c="none", ec="black", label="the worst member")
         for member in range(len(own)) if len(own) <= _MOST_LABELLED else [worst]:
             text = wording.percent(own[member])
-            axes.annotate(
-                text, members[member], (0, 8), textcoords="offset points", ha="center", size=7
-            )
+            point = (xs[member], ys[member])
+            axes.annotate(text, point, (0, 9), textcoords="offset points", ha="center", size=7)
         title = f"{algo}\nworst: {wording.phase_name(family, worst)}"
         axes.set_title(title, size=9, color=colours[algo], weight="bold")
         _label_axes(axes, family.n_queues)

@@ -8,11 +8,12 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 
 from baselines import LongestQueue, Timetable, evaluate, solve
-from training import Budget
+from training import BenchmarkResult, Budget, BudgetSpentError, Setting, SettingResult
+from training.benchmarking.folder import Baselines
 from training.learners.learner import Learner
 from training.learners.step_counter import StepCounter
 from training.runs.job import Job, execute
-from twoq_env import Phases, QueueModel
+from twoq_env import InputError, Phases, QueueModel
 from twoq_env.view import View
 
 MODEL = QueueModel((1, 3), gamma=0.8)
@@ -201,3 +202,30 @@ def test_a_copy_that_is_made_for_scoring_spends_nothing(tmp_path):
     pickle.loads(sent).spend(50)
     pickle.loads(pickle.dumps(counter)).spend(3)
     assert counter.used == 3
+
+
+def test_charged_steps_are_counted_watched_and_called_the_learners_own_word():
+    def learner(model, seed, budget):
+        table = np.indices((9, 9)).argmin(axis=0)
+        budget.watch(table)
+        with pytest.raises(InputError, match="steps"):
+            budget.charge(-1)
+        with pytest.raises(BudgetSpentError):
+            budget.charge(101)
+        while True:
+            budget.charge(30)
+            if budget.used == 60:
+                table[:] = np.indices((9, 9)).argmax(axis=0)
+
+    made = run(learner)
+    assert made.steps_used == 90
+    assert [point.steps for point in made.curve] == [30, 60, 90]
+    assert made.curve[0].gap > 0.5
+    assert made.curve[1].gap == true_gap(np.indices((9, 9)).argmax(axis=0))
+
+    for self_counted in (True, False):
+        runs = [made.model_copy(update={"self_counted": self_counted and made.self_counted})]
+        setting = SettingResult(
+            Setting("one", MODEL), Baselines(reference="optimal", rows=[]), runs
+        )
+        assert ("own word" in str(BenchmarkResult("suite", [setting], []).notes)) == self_counted
