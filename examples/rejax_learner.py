@@ -26,9 +26,9 @@ def learn(model, seed, budget, n_envs=128, rollout=16, epochs=4, minibatches=4):
         normalize_observations=True,
         normalize_rewards=True,
     )
-    # Rejax expects five values from a step. `create` would copy this wrapper, which fails.
-    ppo = ppo.replace(env=LegacyStepAPIWrapper(env))
     state = ppo.init_state(jax.random.PRNGKey(seed))
+    # Rejax expects five values from a step. The wrapper comes last, since it cannot be copied.
+    ppo = ppo.replace(env=LegacyStepAPIWrapper(env))
     iterate = jax.jit(ppo.train_iteration)
 
     def policy(observations):
