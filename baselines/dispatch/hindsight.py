@@ -5,9 +5,10 @@ services up to such a moment. Its value is the waiting that it has saved, compar
 nobody. A plan is dropped once another has the server at the same queue, has saved as much, and has
 served as many from every queue. With two or three queues, few plans survive.
 
-Where an empty service is cut short, a shorter queue is not always better: a long service keeps the
-server from a batch that is best begun later, and no rule can just wait while someone is there. So
-plans are then compared only if their services would take the same times from now on.
+Where an empty service is cut short, shorter queues are not always better. A server with a longer
+queue can be busy just until a burst comes, while the other is drawn into a service for one early
+customer, since no rule can wait while someone is there. So plans are then compared only if their
+further services would take the same times.
 """
 
 from collections import defaultdict

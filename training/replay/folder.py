@@ -81,7 +81,8 @@ def _save_recommended(outcome: Outcome, given: SavedRule | None, folder: Path) -
 
     rule = comparison.shown.rules[name]
     if name == SAVED and given is not None:  # it keeps its own name, and the model it was fitted to
-        saved = given.model_copy(update={"guard": rule.guard})
+        empty_services = (rule.guard or given).empty_services  # a new guard relies on its own
+        saved = given.model_copy(update={"guard": rule.guard, "empty_services": empty_services})
     else:
         saved = SavedRule.of(name, rule, outcome.study)
     save_rule(saved, folder)

@@ -316,6 +316,11 @@ def _header_place(rows: list[_Row]) -> int | None:
     for place, (above, below) in enumerate(pairwise(rows[:_MOST_TITLES])):
         if is_full[place] and _is_numbered_header(above, below):
             return place
+    # If most last cells hold separators, the header is only as wide as the other rows.
+    for place, row in enumerate(rows[:data_start]):
+        is_matched = row.width > 1 and any(each.width == row.width for each in rows[data_start:])
+        if is_matched and not row.has_data and any(re.search(TIME_HEADING, x) for x in row.cells):
+            return place
     return None
 
 

@@ -103,6 +103,11 @@ def test_a_separator_in_an_unused_last_cell(read, separator, first):
     assert "separators in 9 rows as part of the last cell" in log.notes[0]
 
 
+def test_separators_in_most_last_cells(read):
+    content = table("part,message", lambda i: f"{'ab'[i % 2]},step {i}" + ", more" * (i % 5 > 0))
+    assert sizes(read(content, queue_column="part")) == {"a": 30, "b": 30}
+
+
 @pytest.mark.parametrize(
     ("heading", "usual", "odd", "form"),
     [
