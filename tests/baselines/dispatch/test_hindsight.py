@@ -84,3 +84,12 @@ def test_too_much_work_gives_a_bound_that_is_labelled_and_of_use(log_from):
     exact, bound = hindsight(simulator), hindsight(simulator, max_work=1e4)
     assert (exact.exact, bound.exact) == (True, False)
     assert 0.85 * exact.mean_wait < bound.mean_wait < exact.mean_wait
+
+
+def test_a_longer_queue_can_be_the_better_plan(log_from):
+    """Keeping queue 1's first customer lets the server be busy there until the burst comes."""
+    counts = np.zeros((20, 2), int)
+    counts[14, 0] = 1
+    counts[[4, 15, 16, 18], 1] = 1, 1, 60, 1
+    model = QueueModel([1, 1], setup_times=(1, 1), service_times=(3, 3))
+    check(model, log_from(counts), empty_services=False)
