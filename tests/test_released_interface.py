@@ -25,7 +25,7 @@ from typer.main import get_command
 
 from baselines import CAW, LongestQueue, evaluate, replay, simulate, solve
 from training.cli import main, make_app
-from twoq_env import QueueModel
+from twoq_env import QueueModel, family
 from twoq_env.logs import LogFormat
 
 ROOT = Path(__file__).parents[1]
@@ -35,15 +35,15 @@ PACKAGES = ("twoq_env", "twoq_env.logs", "baselines", "training")
 
 # The members that a release's manual or docstrings named. All others are free to change.
 MEMBERS = {
-    "twoq_env.Phases": "factors transitions hidden",
-    "twoq_env.QueueEnv": "reset step render action_masks",
+    "twoq_env.Phases": "factors transitions hidden initial show_rates",
+    "twoq_env.QueueEnv": "reset step render action_masks get_keys_to_action",
     "twoq_env.QueueModel": "rates gamma holding_costs capacity start setup_times service_times "
-    "phases dynamics n_queues unit_costs cost_rates arrival_cost overloaded",
+    "phases dynamics n_queues unit_costs cost_rates arrival_cost overloaded members",
     "twoq_env.QueueVectorEnv": "reset step render action_masks",
     "twoq_env.logs.ArrivalLog": "names times period_ns periods notes start_clock_ns clock_changes "
     "counts rates clocks split variance_to_mean",
     "twoq_env.logs.LogFormat": "time_column queue_column count_column date_order time_unit decimal "
-    "timezone encoding sheet member",
+    "timezone encoding sheet member id_column",
     "baselines.Belief": "predict",
     "baselines.BestTimetable": "proven lower_bound",
     "baselines.CAW": "predict",
@@ -60,8 +60,8 @@ MEMBERS = {
     "baselines.Waits": "mean_wait p95_wait max_wait weighted_wait by_queue unserved",
     "baselines.Whittle": "predict",
     "training.BenchmarkResult": "rows summaries",
-    "training.Budget": "steps used left env vector_env sb3_env checkpoint watch record",
-    "training.Setting": "name model blind",
+    "training.Budget": "steps used left env vector_env sb3_env charge checkpoint watch record",
+    "training.Setting": "name model blind train_on",
     "training.Suite": "name settings algos seeds steps",
     "training.SuiteSummary": "algo iqm interval worst beats_timetable found_best_cycle",
 }
@@ -94,6 +94,8 @@ EPISODES = [
     ("TwoQueueBlind-v0", {}),
     ("TwoQueueBlind-v0", {"arrivals": np.arange(60).reshape(30, 2) % 7, "random_offset": True}),
     ("MultiQueue-v0", {}),
+    ("TwoQueue-v0", {"model": family([(1, 9), (4, 0.5), (2, 2.5)])}),
+    ("TwoQueue-v0", {"phases": PHASES | {"hidden": True, "initial": (0.4, 0.6)}}),
 ]
 
 
@@ -304,6 +306,22 @@ def test_the_third_releases_pickles_load_and_go_on_alike():
     assert not [note for note in stored["benchmark"].notes if "earlier version" in note]
     actions = {"env": 1, "recorded": 1, "vector": [0, 1], "vec_env": np.array([0, 1])}
     for name, action in actions.items():
+        steps = [stored[name].step(action)[0].tolist() for _ in range(30)]
+        assert steps == stored["next steps"][name]
+
+
+def test_the_fourth_releases_pickles_load_and_go_on_alike():
+    stored = pickle.loads((PINNED / "fourth-release.pickle").read_bytes())
+    model = stored["family"]
+    assert model == family([(1, 3), (2, 0.5)], gamma=0.6)
+    frame = stored["ranking"].to_frame()
+    for name, policy in stored["policies"].items():
+        assert evaluate(model, policy).cost == pytest.approx(frame.loc[name, "cost"])
+    optimum = stored["hidden optimum"]
+    estimate = simulate(stored["hidden"], optimum.policy, 64, optimum=optimum)
+    assert estimate.cost == pytest.approx(stored["hidden cost"], rel=1e-4)
+    assert stored["benchmark"].settings[0].setting.train_on == model
+    for name, action in {"env": 1, "vector": [0, 1]}.items():
         steps = [stored[name].step(action)[0].tolist() for _ in range(30)]
         assert steps == stored["next steps"][name]
 

@@ -120,7 +120,7 @@ def test_frames_show_the_queues_and_the_server():
     text.reset()
     text.step(1)
     assert [line.split() for line in text.render().splitlines()] == [
-        ["period", "1"],
+        ["period", "1;", "cost", "so", "far", "4.5"],
         ["queue", "0", "4", "oooo"],
         ["[server]", "queue", "1", "2", "oo"],
     ]

@@ -28,6 +28,10 @@ class Setting:
     blind: bool = False
     train_on: StoredModel | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out an unused `train_on`, or the digests of stored learners would change."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
 
 @dataclass(frozen=True)
 class Suite:

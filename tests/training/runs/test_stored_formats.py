@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from baselines import CAW, LongestQueue, evaluate
+from baselines import CAW, LongestQueue, evaluate, solve
 from training import Setting, Suite, benchmark
 from training.benchmarking.folder import Baselines, BenchmarkFolder, Manifest
 from training.benchmarking.plan import Plan, algorithms_of
@@ -15,7 +15,7 @@ from training.learners.learner import Learner
 from training.learners.user_code import UserCode
 from training.runs.job import Job, execute
 from training.runs.run import load_run
-from twoq_env import Phases, QueueModel
+from twoq_env import Phases, QueueModel, family
 from twoq_env.view import View
 
 pytestmark = pytest.mark.usefixtures("without_figures", "short_watch", "short_probe")
@@ -181,3 +181,21 @@ def test_a_newer_or_damaged_record_is_refused(tmp_path, change, message):
     (tmp_path / "run.json").write_text(json.dumps(content | change))
     with pytest.raises(ValueError, match=message):
         load_run(tmp_path)
+
+
+@pytest.mark.slow
+def test_a_version_4_run_on_a_family_opens_and_its_agent_scores_the_same():
+    from stable_baselines3 import PPO
+
+    folder = BenchmarkFolder(FIXTURES / "benchmark-v4")
+    (setting,) = Manifest.load(folder.path / "benchmark.json").settings
+    assert setting.train_on == family([(1, 3), (2, 0.5)], gamma=0.6)
+    charged, ppo = folder.runs(setting)
+    assert (charged.self_counted, ppo.self_counted) == (True, False)
+    assert (ppo.model, ppo.train_on) == (setting.model, setting.train_on)
+
+    agent = PPO.load(folder.run_path(setting, "ppo", 0) / "model.zip")
+    assert evaluate(setting.model, agent).cost == pytest.approx(ppo.score.cost)
+    for member, gap in zip(setting.model.members, ppo.member_gaps, strict=True):
+        alone = family([member.rates], gamma=0.6)
+        assert evaluate(alone, agent).cost / solve(member).cost - 1 == pytest.approx(gap, abs=1e-6)

@@ -29,11 +29,6 @@ _log = logging.getLogger(__name__)
 # Each SVG ends in this comment, with a checksum of all that comes before. So we know our own
 # files, and leave alone one that the user made or edited.
 _CHECKSUM_COMMENT = b"<!-- drawn by twoq-env, sha256 "
-_SETTING_FIGURES = {
-    "curves": figures.setting_curves,
-    "members": figures.setting_members,
-    "decisions": figures.setting_decisions,
-}
 
 
 def write_report(result: BenchmarkResult, folder: Path) -> None:
@@ -46,9 +41,14 @@ def write_report(result: BenchmarkResult, folder: Path) -> None:
         write_csv(folder / "results.csv", result.rows, result.COLUMNS)
 
     images = {"suite": _drawn(result, result.suite, partial(figures.suite_figure, result))}
+    of_a_setting = {
+        "curves": figures.setting_curves,
+        "members": figures.setting_members,
+        "decisions": figures.setting_decisions,
+    }
     for each in result.settings:
         name = each.setting.name
-        for kind, draw in _SETTING_FIGURES.items():
+        for kind, draw in of_a_setting.items():
             images[f"{kind}-{name}"] = _drawn(result, name, partial(draw, result, each))
     for name, image in images.items():
         with _saving(result, f"figures/{name}.svg"):
