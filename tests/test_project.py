@@ -137,7 +137,7 @@ def test_every_released_json_key_is_in_the_manual():
             # A key is pinned with its path, such as ".policies[].gap".
             keys |= {fact.rpartition(".")[2] for fact in facts if fact.startswith(".")}
     assert "gap" in keys
-    assert keys - named == set()
+    assert keys - named == {"a2c"}  # the name of an agent, under `never_served`
 
 
 def test_the_readmes_links_lead_somewhere():
