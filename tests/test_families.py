@@ -191,7 +191,7 @@ def test_bad_members_are_refused_by_number(rates, words):
 def test_nothing_spells_out_the_transitions():
     by_hand = Phases(LARGEST.phases.factors, np.eye(512), False, [1 / 512] * 512, True)
     assert by_hand == LARGEST.phases
-    assert len(repr(LARGEST)) < 250
+    assert len(repr(LARGEST)) < 300
     stored = json.dumps(as_table(LARGEST))
     pickled = pickle.dumps(LARGEST)
     assert max(len(stored), len(pickled), len(repr(by_hand))) < 40_000
@@ -211,3 +211,17 @@ def test_a_model_file_holds_a_family(twoq, tmp_path):
     )
     with pytest.raises(InputError, match="hidden is for a family"):
         model_from_table({"rates": [1, 9], "hidden": True})
+
+
+def test_mixing_a_family_with_a_plain_model_is_refused_in_words():
+    with pytest.raises(InputError, match="another family"):
+        gym.make("TwoQueue-v0", model=SHOWN, rates=(2, 3))
+    with pytest.raises(InputError, match="use `family`"):
+        QueueModel(MEMBERS)
+    with pytest.raises(InputError, match="2 arrival rates"):
+        evaluate(QueueModel(), CAW(SHOWN))
+
+
+def test_one_overloaded_member_is_enough():
+    assert family([(1, 9), (1, 2)], capacity=8).overloaded
+    assert not family([(1, 6), (1, 2)], capacity=8).overloaded

@@ -73,6 +73,11 @@ class PolicyRanking:
             )
         if any(row.name == "best-timetable" and not row.proven for row in self.rows):
             notes.append("The row best-timetable is the best one found, and is not proven best.")
+        if self.view.blind and self.view.shows_member:
+            notes.append(
+                "A timetable is the same for every member. A blind policy still sees the member's "
+                "rates, so it can do far better."
+            )
         return notes
 
     @property

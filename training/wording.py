@@ -271,16 +271,16 @@ def describe_rates(model: QueueModel) -> str:
 def model_warnings(scorer: Scorer) -> list[str]:
     """What a reader must know before trusting the model's scores."""
     warnings = []
-    if scorer.model.overloaded:
+    overloaded = [str(z) for z, member in enumerate(scorer.model.members) if member.overloaded]
+    if overloaded:
+        warnings.append(
+            f"the queues grow without end in these overloaded members: {listed(overloaded, 5)}"
+        )
+    elif scorer.model.overloaded:
         warnings.append(
             "the system is overloaded: even with full services, the arrivals need "
             f"{scorer.model.dynamics.load:.0%} of the server's time, so the queues grow "
             "without end"
-        )
-    overloaded = [str(z) for z, member in enumerate(scorer.model.members) if member.overloaded]
-    if overloaded and not scorer.model.overloaded:
-        warnings.append(
-            f"the queues grow without end in these overloaded members: {listed(overloaded, 5)}"
         )
     if scorer.why_only_floor is not None:
         warnings.append(

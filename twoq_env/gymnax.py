@@ -1,6 +1,7 @@
 """The environment in JAX, behind gymnax's interface. Nothing else in this project loads JAX."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ except ImportError as error:
 __all__ = ["make"]
 
 Array = Any
+_LARGEST_INT32 = 2**31 - 1
+_LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
 _WORDS = 2**32  # the values of one random word, which makes one draw
 
 
@@ -42,7 +45,10 @@ def make(model: QueueModel, blind: bool = False) -> tuple["QueueEnvironment", "E
         `(env, params)`. The one parameter is `max_steps_in_episode`, at which episodes are
         truncated. Nothing terminates one.
     """
-    env = QueueEnvironment(View(model, blind))
+    view = View(model, blind)
+    if model.capacity is not None and model.capacity > _LARGEST_INT32:
+        view = View(replace(model, capacity=_LARGEST_INT32), blind)  # far beyond exact lengths
+    env = QueueEnvironment(view)
     return env, env.default_params
 
 
@@ -122,6 +128,22 @@ class QueueEnvironment(environment.Environment):
         """Return the bounds of the Gymnasium environment's space."""
         space = self.view.space
         return spaces.Box(jnp.asarray(space.low), jnp.asarray(space.high), space.shape)
+
+    def state_space(self, params: EnvParams | None = None) -> spaces.Dict:
+        """Return the space of each field of the state."""
+        dynamics = self.view.model.dynamics
+        by_queue = (self.num_actions,)
+        return spaces.Dict(
+            {
+                "time": spaces.Discrete((params or self.default_params).max_steps_in_episode),
+                "lengths": spaces.Box(0, _LARGEST_FLOAT32, by_queue),
+                "ages": spaces.Box(1, _LARGEST_FLOAT32, by_queue),
+                "position": self.action_space(),
+                "busy": spaces.Discrete(int((dynamics.setups + dynamics.services).max())),
+                "phase": spaces.Discrete(dynamics.n_phases),
+                "discounted_cost": spaces.Box(0, _LARGEST_FLOAT32, ()),
+            }
+        )
 
     def reset_env(self, key: Array, params: EnvParams) -> tuple[Array, EnvState]:
         """Begin an episode, and return its observation and state."""

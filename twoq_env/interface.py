@@ -31,6 +31,8 @@ def model_from(
     Single fields win over a whole model, which wins over a recording's mean rates.
     """
     if isinstance(model, QueueModel):
+        if "rates" in fields and model.members:
+            raise InputError("`rates` cannot override a family's members; give another family")
         return replace(model, **fields) if fields else model
     if not isinstance(model, Mapping | None):
         raise TypeError(f"model must be a QueueModel, or a dict of its fields; got {model!r}")

@@ -22,10 +22,13 @@ from twoq_env.dynamics import Dynamics
 from twoq_env.errors import InputError
 from twoq_env.phases import MAX_PHASES, checked_phases
 from twoq_env.phases import Phases as Phases  # released pickles look for it here
+from twoq_env.phrases import listed
 from twoq_env.types import Floats
 
 MAX_QUEUES = 32
 MAX_TIME = 10_000
+
+_MEMBERS_IN_A_REPR = 3
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -76,6 +79,9 @@ class QueueModel:
         service_times: int | Iterable[int] | None = None,
         phases: Phases | Mapping[str, Any] | None = None,
     ) -> None:
+        rates = as_list("rates", rates)
+        if any(isinstance(rate, list | tuple) for rate in rates):
+            raise InputError("`rates` needs one number a queue; for a list of rates, use `family`")
         rates = _positive_numbers("rates", rates, MAX_RATE)
         n_queues = len(rates)
         if not 2 <= n_queues <= MAX_QUEUES:
@@ -110,11 +116,12 @@ class QueueModel:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __repr__(self) -> str:
-        shown = {name: repr(value) for name, value in self.__getstate__().items()}
-        if self.phases is not None and self.members:
-            kind = "hidden members" if self.phases.hidden else "members"
-            shown["phases"] = f"<a family of {len(self.members)} {kind}>"
-        return f"QueueModel({', '.join(f'{name}={text}' for name, text in shown.items())})"
+        arguments = self.__getstate__()
+        if self.phases is None or not self.members:
+            return f"QueueModel({_as_keywords(arguments)})"
+        del arguments["rates"], arguments["phases"]
+        rates = listed((str(member.rates) for member in self.members), _MEMBERS_IN_A_REPR)
+        return f"family([{rates}], hidden={self.phases.hidden}, {_as_keywords(arguments)})"
 
     @cached_property
     def members(self) -> tuple["QueueModel", ...]:
@@ -158,8 +165,8 @@ class QueueModel:
 
     @property
     def overloaded(self) -> bool:
-        """Whether customers come at least as fast as the server can take them."""
-        return self.dynamics.load >= 1
+        """Whether customers come at least as fast as the server can take them, in any member."""
+        return any(each.dynamics.load >= 1 for each in self.members or [self])
 
 
 def family(rates: Iterable[Iterable[float]], hidden: bool = False, **fields: Any) -> QueueModel:
@@ -217,6 +224,10 @@ def checked_model(model: object) -> QueueModel:
     if not isinstance(model, QueueModel):
         raise TypeError(f"the first argument must be a QueueModel(rates=...); got {model!r}")
     return model
+
+
+def _as_keywords(arguments: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name}={value!r}" for name, value in arguments.items())
 
 
 def _positive_numbers(name: str, values: Any, most: float) -> tuple[float, ...]:

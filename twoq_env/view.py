@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from twoq_env.checks import MAX_RATE, flag, whole_number
 from twoq_env.dynamics import State
@@ -194,15 +194,13 @@ class View:
         if not self.shows_rates:
             return np.asarray(rates[self.read(observations).phase])
         # The model's own are in double precision, in which a rule breaks its ties.
-        shown = np.asarray(observations)[..., self.phase_columns]
+        shown = self._checked(observations)[..., self.phase_columns]
         phases, is_known = self._phases_with(shown)
         return np.where(is_known[..., None], rates[phases], shown)
 
     def read_without_phase(self, observations: ArrayLike) -> State:
         """Return what `read` does, with 0 for the phase. Any rates will do."""
-        seen = np.asarray(observations)
-        if seen.shape[-1:] != (self.width,):
-            raise InputError(f"a state holds {self.describe()}; got the shape {seen.shape}")
+        seen = self._checked(observations)
         zeros: Ints = np.zeros(seen.shape[:-1], dtype=np.int64)
         state = State(seen[..., : self.model.n_queues].astype(np.float64), zeros, zeros, zeros)
         if self.busy_column is not None:
@@ -246,6 +244,12 @@ class View:
         if self.busy_column is not None:
             scales[self.busy_column] = self.space.high[self.busy_column]
         return centres, scales
+
+    def _checked(self, observations: ArrayLike) -> NDArray[Any]:
+        seen = np.asarray(observations)
+        if seen.shape[-1:] != (self.width,):
+            raise InputError(f"a state holds {self.describe()}; got the shape {seen.shape}")
+        return seen
 
     @cached_property
     def _blanks_with_rates(self) -> Observations:

@@ -236,6 +236,6 @@ def _other_model(observed: str, width: int, view: View) -> InputError:
     return InputError(
         f"this agent observes {observed}, but the model shows {view.describe()}; give a model with "
         "the set-up times, service times and phases that it was trained on, or a family if it "
-        "was trained on one"
+        "was trained on one, which for a command is a model file with a line like rates = [[3, 12]]"
         + (", or give twoq evaluate its --frame-stack" if could_be_stacked else "")
     )

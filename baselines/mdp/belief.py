@@ -32,8 +32,7 @@ class BeliefPolicy(RecurrentPolicy):
         self._moves = sparse.csr_array(model.dynamics.transitions)
 
     def __repr__(self) -> str:
-        n_phases, n_queues = self.view.model.dynamics.rates.shape
-        return f"<{type(self).__name__} for {n_queues} queues and {n_phases} hidden phases>"
+        return f"<{type(self).__name__} for {self.view.model.n_queues} queues, with a memory>"
 
     def q_values(self, seen: State, beliefs: Floats) -> Floats:
         """By (environment, action), what a free server's action costs under these beliefs."""

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from twoq_env.errors import InputError
 from twoq_env.types import Ints, Observations
 
+_FROM_ONE_AXIS = "reshape it if it lists the states, or use Timetable for a fixed order of services"
 _FROM_VALUES = (
     "if it holds a value for each action, pass values.argmax(axis=-1) for rewards, or "
     "values.argmin(axis=-1) for costs"
@@ -24,9 +25,7 @@ class ActionTable:
     def __init__(self, table: NDArray[Any], n_queues: int) -> None:
         table = np.asarray(table)
         if table.ndim != n_queues or table.size == 0:
-            advice = (
-                "for a fixed order of services, use Timetable" if table.ndim == 1 else _FROM_VALUES
-            )
+            advice = _FROM_ONE_AXIS if table.ndim == 1 else _FROM_VALUES
             raise InputError(
                 f"an array of actions needs one axis for each of the {n_queues} queues, and this "
                 f"one has the shape {table.shape}; {advice}"

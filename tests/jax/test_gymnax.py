@@ -113,12 +113,13 @@ def test_the_time_limit_truncates_and_nothing_terminates():
         ends.append((bool(terminated), bool(truncated)))
     assert ends == [(False, False), (False, True)]
     assert seen.tolist() == [2, 7]
+    assert env.state_space(params).contains(state)
     assert info["final_observation"][1] > 7
 
 
 @pytest.mark.parametrize("action", [-1, 2, 0.5])
 def test_a_bad_action_earns_nan(action):
-    env, params = make(QueueModel())
+    env, params = make(QueueModel(capacity=2**31))
     key = jax.random.key(0)
     assert np.isnan(env.step(key, env.reset(key, params)[1], action, params)[2])
 

@@ -172,8 +172,8 @@ def _find_statistics(path: Path, agent: Any, frame_space: Any) -> Path | None:
             )
     if needs_statistics(agent):
         raise InputError(
-            f"{path} was trained under VecNormalize, and no file beside it was saved at the same "
-            "moment; name its statistics with `vec_normalize=FILE`"
+            f"{path} was trained under VecNormalize, and no file of a usual name beside it was "
+            "saved at the same moment; name its statistics with `vec_normalize=FILE`"
         )
     return None
 

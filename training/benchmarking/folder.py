@@ -163,7 +163,7 @@ class BenchmarkFolder:
 
     def _require_same(self, what: str, stored: object, given: object) -> None:
         if stored != given:
-            if str(stored) == str(given):  # a family is named by its size alone
+            if str(stored) == str(given):  # a family shows only its first members
                 given = "one with other members"
             raise InputError(
                 f"{self.path} was run with {what} = {stored}, not {given}; repeat that, or use "

@@ -163,7 +163,8 @@ class PhasedArrivals(Arrivals):
         phase = int(self.phases[0])
         path = []
         for uniform in self._rng.random(_BLOCK_PERIODS).tolist():
-            phase = bisect_right(self._thresholds[phase], uniform)
+            if self._can_move:
+                phase = bisect_right(self._thresholds[phase], uniform)
             path.append(phase)
         self.phases[0] = phase
         (bits,) = self._counts.random_bits(self._rng, periods=1, n=len(path))
@@ -253,7 +254,9 @@ def _block_periods(n_envs: int) -> int:
 def _phase_laws(model: QueueModel) -> tuple[Laws, Laws, list[list[float]]]:
     """Return the laws of the next phase and of the counts, and the moves' cumulative chances."""
     dynamics = model.dynamics
-    moves = Laws([[(0, chances) for chances in dynamics.transitions]])
+    # Phases that never change need no tables. Their random bits are drawn all the same.
+    transitions = np.ones((1, 1)) if dynamics.phases_never_change else dynamics.transitions
+    moves = Laws([[(0, chances) for chances in transitions]])
     counts = Laws([[poisson_law(rate) for rate in by_phase] for by_phase in dynamics.rates.T])
-    cumulative = dynamics.transitions.cumsum(axis=1)
+    cumulative = transitions.cumsum(axis=1)
     return moves, counts, (cumulative / cumulative[:, -1:]).tolist()

@@ -50,7 +50,7 @@ def test_a_learner_gets_one_family_and_is_scored_on_another(tmp_path):
     assert not result.failures
 
     other = Setting("new", SCORED, train_on=family([(1, 3), (2, 0.5), (5, 5)], gamma=0.6))
-    with pytest.raises(InputError, match="other members"):
+    with pytest.raises(InputError, match="use another folder"):
         benchmark(Suite("transfer-test", (other,)), tmp_path, {"mine": learn}, steps=1000, jobs=0)
 
 
