@@ -85,6 +85,11 @@ class Adapter:
             assumptions = ", and that ".join(dict.fromkeys(self._assumptions))
             say_once(agent, f"assumed of this agent that {assumptions}")
 
+    @property
+    def stacks_frames(self) -> bool:
+        """Whether the agent is shown its last few observations."""
+        return self._stacking is not None
+
     def predict(self, observations: Observations, **keywords: Any) -> tuple[Any, Any]:
         """Return the queues to serve for these raw observations, and the agent's memory."""
         clipped = self._clipped(observations)

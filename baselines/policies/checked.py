@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from baselines.agents.adapter import adapted, takes_episode_start
+from baselines.agents.adapter import Adapter, adapted, takes_episode_start
 from baselines.agents.networks import probe_observations
 from baselines.agents.notes import WITH_A_STATE, say_once
 from baselines.policies import batch_dependence, hidden_memory
@@ -289,8 +289,10 @@ class CheckedPolicy:
         decisions = self._ask_for_a_score(observations)
         if self._memory is not None:
             self.reset()
+            is_stacked = isinstance(self._policy, Adapter) and self._policy.stacks_frames
+            memory = "a memory, in its stack of frames" if is_stacked else "a memory"
             raise NeedsSimulationError(
-                "this policy keeps a memory, and exact scoring needs a stationary one or a "
+                f"this policy keeps {memory}, and exact scoring needs a stationary one or a "
                 "Timetable; use simulate"
             )
         return decisions

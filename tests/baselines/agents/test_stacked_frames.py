@@ -83,7 +83,7 @@ def test_with_its_environment(name, algorithm):
     options = {"buffer_size": 50} if algorithm is DQN else {}
     agent = algorithm("MlpPolicy", venv, seed=0, **options).learn(20)
     assert simulate(MODEL, agent, 20).cost > 0
-    with pytest.raises(InputError, match="use simulate"):
+    with pytest.raises(InputError, match=r"stack of frames.*use simulate"):
         evaluate(MODEL, agent)
     assert_shown_alike(adapted(agent, View(MODEL)), agent, venv)
 
