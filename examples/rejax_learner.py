@@ -14,11 +14,12 @@ def learn(model, seed, budget, n_envs=128, rollout=16, epochs=4, minibatches=4):
     iterations = budget.steps // (n_envs * rollout)
     ppo = PPO.create(
         env=env,
-        # Rejax would take a truncation for a termination, so the episodes never end.
-        env_params=params.replace(max_steps_in_episode=budget.steps),
+        # Rejax takes a truncation for a termination. Still, without resets a queue can run away.
+        env_params=params.replace(max_steps_in_episode=200),
         gamma=model.gamma,
         gae_lambda=0.5,
-        learning_rate=optax.linear_schedule(5e-3, 0, iterations * epochs * minibatches),
+        ent_coef=0.05,
+        learning_rate=optax.linear_schedule(2e-3, 0, iterations * epochs * minibatches),
         num_envs=n_envs,
         num_steps=rollout,
         num_epochs=epochs,

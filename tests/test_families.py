@@ -4,6 +4,7 @@ import copy
 import json
 import pickle
 from dataclasses import replace
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -23,9 +24,11 @@ from baselines import (
     solve,
     solve_pomdp,
 )
+from baselines.scoring.scorer import Scorer
 from twoq_env import InputError, Phases, QueueModel, family
 from twoq_env.model import as_table
 from twoq_env.model_file import model_from_table
+from twoq_env.view import View
 
 MEMBERS = [(1, 9), (4, 0.5), (0.1, 0.9)]  # the last has ties that single precision would break
 SHOWN = family(MEMBERS, gamma=0.8)
@@ -225,3 +228,13 @@ def test_mixing_a_family_with_a_plain_model_is_refused_in_words():
 def test_one_overloaded_member_is_enough():
     assert family([(1, 9), (1, 2)], capacity=8).overloaded
     assert not family([(1, 6), (1, 2)], capacity=8).overloaded
+
+
+def test_with_many_members_an_estimate_is_paired_with_a_rule(monkeypatch):
+    monkeypatch.setattr("baselines.scoring.scorer._MOST_MEMBERS_LOOKED_UP", 2)
+    rule = LongestQueue(HIDDEN)
+    with_a_memory = SimpleNamespace(predict=lambda seen, **_: (rule.predict(seen)[0], ()))
+    scorer = Scorer(View(family([*MEMBERS, (2, 2)], hidden=True, gamma=0.8)))
+    low, high = scorer.score("mine", with_a_memory).interval
+    assert low < evaluate(scorer.model, rule).cost < high < 1.02 * low
+    assert "belief" not in scorer.policies

@@ -49,6 +49,8 @@ _QUICK_SOLVE = Effort(max_work=1e9)  # a few seconds
 # The tolerances of the optimum with hidden phases.
 _TWO_PHASES = 1e-4
 _MORE_PHASES = 1e-3
+# `belief` and the narrow estimate read each member's Q-values in every period, which is slow.
+_MOST_MEMBERS_LOOKED_UP = 32
 _EXPLANATION_SHARE = 0.25  # of the work allowed for a score, since an explanation is an extra
 _TIED_COSTS = 1e-9  # relative: two timetables that differ only by rounding
 
@@ -249,7 +251,7 @@ class Scorer:
         found: dict[str, Policy] = {"round-robin": self.round_robin}
         if not self.view.blind:
             found |= {name: rule(model) for name, rule in RULES.items() if rule.applies(model)}
-        if FLOOR in self._solved:
+        if FLOOR in self._solved and not self._has_many_members:
             found["belief"] = Belief(model, self._mdp)
         return found
 
@@ -269,7 +271,10 @@ class Scorer:
         if reference.solution is not None:
             optimum = reference.solution.cost
             error = reference.solution.error_bound
-            estimate = simulate(self.model, policy, episodes, optimum=reference.solution)
+            if self._has_many_members:
+                estimate = self._estimate_beside_caw(policy, episodes)
+            else:
+                estimate = simulate(self.model, policy, episodes, optimum=reference.solution)
             low, high = estimate.interval
             gap = estimate.cost / optimum - 1
             gap_interval = (low / (optimum + error) - 1, high / (optimum - error) - 1)
@@ -280,6 +285,18 @@ class Scorer:
                 estimate = self._simulate(policy, episodes)
             gap, gap_interval = paired_gap(estimate, self._estimate(reference.name, episodes))
         return Row(name, estimate.cost, gap, interval=estimate.interval, gap_interval=gap_interval)
+
+    @property
+    def _has_many_members(self) -> bool:
+        return len(self.model.members) > _MOST_MEMBERS_LOOKED_UP
+
+    def _estimate_beside_caw(self, policy: Policy, episodes: int) -> Estimate:
+        """CAW's known cost, times the ratio of the two on the same members and arrivals."""
+        own = self._simulate(policy, episodes)
+        gap, (low, high) = paired_gap(own, self._estimate("caw", episodes))
+        known = self.reference_named("caw").row
+        least, most = known.interval or (known.cost, known.cost)
+        return Estimate(known.cost * (1 + gap), (least * (1 + low), most * (1 + high)), own.samples)
 
     def _estimate(self, name: str, episodes: int) -> Estimate:
         """A baseline's simulated episodes, which are kept so that others can pair with them."""
