@@ -18,7 +18,6 @@ def learn(model, seed, budget, n_envs=128, rollout=16, epochs=4, minibatches=4):
         env_params=params.replace(max_steps_in_episode=200),
         gamma=model.gamma,
         gae_lambda=0.5,
-        ent_coef=0.05,
         learning_rate=optax.linear_schedule(2e-3, 0, iterations * epochs * minibatches),
         num_envs=n_envs,
         num_steps=rollout,
@@ -30,7 +29,10 @@ def learn(model, seed, budget, n_envs=128, rollout=16, epochs=4, minibatches=4):
     state = ppo.init_state(jax.random.PRNGKey(seed))
     # Rejax expects five values from a step. The wrapper comes last, since it cannot be copied.
     ppo = ppo.replace(env=LegacyStepAPIWrapper(env))
-    iterate = jax.jit(ppo.train_iteration)
+
+    @jax.jit
+    def iterate(state, entropy):
+        return ppo.replace(ent_coef=entropy).train_iteration(state)
 
     def policy(observations):
         scaled = ppo.normalize_obs(state.obs_rms_state, observations)
@@ -41,7 +43,8 @@ def learn(model, seed, budget, n_envs=128, rollout=16, epochs=4, minibatches=4):
         return log_probs.argmax(axis=0)
 
     budget.watch(policy)
-    for _ in range(iterations):
+    # Without a large entropy bonus at first, some seeds stop serving one queue.
+    for entropy in np.linspace(0.3, 0, iterations):
         budget.charge(n_envs * rollout)
-        state = iterate(state)
+        state = iterate(state, entropy)
     return policy
