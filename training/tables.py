@@ -28,7 +28,7 @@ def as_text(
         text: The indices of the columns that hold words, and so align left.
         console: Gives the width and the styles, if the table is for a terminal.
     """
-    shown = _filled_columns(heads, rows)
+    shown = filled_columns(heads, rows)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for column in shown:
         table.add_column(heads[column], justify=_side(column, text), overflow="fold")
@@ -52,7 +52,7 @@ def as_html(
     title: str, heads: Sequence[str], rows: Cells, text: Collection[int], notes: Iterable[str]
 ) -> str:
     """Return the table between its title and its notes, for a notebook."""
-    shown = _filled_columns(heads, rows)
+    shown = filled_columns(heads, rows)
 
     def line(tag: str, cells: Sequence[str]) -> str:
         parts = (
@@ -68,7 +68,8 @@ def as_html(
     return f'<div class="tex2jax_ignore mathjax_ignore"><p>{escape(title)}</p>{table}{below}</div>'
 
 
-def _filled_columns(heads: Sequence[str], rows: Cells) -> list[int]:
+def filled_columns(heads: Sequence[str], rows: Cells) -> list[int]:
+    """Return the columns that have something in them."""
     return [column for column in range(len(heads)) if any(row[column] for row in rows)]
 
 

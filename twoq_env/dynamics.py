@@ -207,9 +207,9 @@ class Dynamics:
 
         A free server allows every action, and a busy one only the queue that it is at.
         """
-        is_free = np.asarray(busy)[..., None] == 0
-        is_there = np.asarray(position)[..., None] == np.arange(len(self.setups))
-        return np.asarray(is_free | is_there)
+        is_free = _namespace(busy).asarray(busy)[..., None] == 0
+        masks: Flags = is_free | self.is_served(position)
+        return masks
 
 
 def _namespace(*arrays: Any) -> Any:

@@ -190,7 +190,7 @@ class QueueEnvironment(environment.Environment):
 
         info = {"discounted_cost": state.discounted_cost}
         if dynamics.timed:
-            is_allowed = (state.busy == 0) | dynamics.is_served(state.position)
+            is_allowed = dynamics.action_masks(state.position, state.busy)
             info["action_mask"] = is_allowed.astype(jnp.int8)
         if self.view.hides_phase:
             info |= {"phase": state.phase, "arrivals": arrivals}

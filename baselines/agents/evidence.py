@@ -77,15 +77,12 @@ def check_raw(seen: Array | None, view: View) -> None:
     """Refuse an agent whose last observations cannot be the view's own."""
     if seen is None:
         return
-    one_hots = [seen[:, view.position_columns], seen[:, view.phase_columns]]
-    whole = seen
-    rates_fit = True
-    if view.shows_rates:
-        rates_fit = bool((one_hots.pop() >= 0).all())
-        whole = seen[:, : view.phase_columns.start]
+    first_rate = view.phase_columns.start if view.shows_rates else seen.shape[1]
+    whole, rates = np.hsplit(seen, [first_rate])
+    one_hots = [whole[:, columns] for columns in (view.position_columns, view.phase_columns)]
     are_one_hot = all((each.sum(axis=1) == 1).all() for each in one_hots if each.size)
     ages_fit = not view.blind or _could_be_ages(seen, view)
-    if not (are_counts(whole) and are_one_hot and ages_fit and rates_fit):
+    if not (are_counts(whole) and are_one_hot and ages_fit and (rates >= 0).all()):
         raise InputError(
             f"this agent last saw values that cannot be {view.describe()}, so it was trained "
             f"under a wrapper that changes observations; {_WITH_ENVIRONMENT}"
@@ -148,7 +145,7 @@ def check_raw_space(space: Any, seen: Array | None, view: View) -> None:
     blind = shows_ages(space, seen, view)
     _check_blind(blind, view)
     check_raw(seen, view)
-    if hasattr(space, "high") and view.shows_phase:
+    if view.shows_phase:
         saw_rates = bool((space.high[view.phase_columns] == MAX_RATE).all())
         saw_one_hot = bool((space.high[view.phase_columns] == 1).all())
         if saw_one_hot if view.shows_rates else saw_rates:

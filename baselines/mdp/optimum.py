@@ -39,18 +39,20 @@ class OptimalPolicy(Rule):
     def __init__(self, values: Values, effort: Effort) -> None:
         self._adopt(values.layout.model, effort)
         self.values = values
+        # By (phase, action), since the members of a family each break ties at their own scale.
+        n_phases = self._model.dynamics.n_phases
+        self._ties = np.tile(tie_breaks(self._model, effort), (n_phases, 1))
+        self._wider: list[Values] = []  # the results of solving again, oldest first
+        self._refused: list[Floats] = []  # doublings of the reach, by queue, that were too large
 
     def _adopt(self, model: QueueModel, effort: Effort) -> None:
         super().__init__(View(model).fully_observed.model)
         self._model = model
-        self._ties = tie_breaks(model, effort)
         self._effort = Effort(
             effort.tolerance,
             effort.max_entries / _EFFORT_DIVISOR,
             effort.max_work / _EFFORT_DIVISOR,
         )
-        self._wider: list[Values] = []  # the results of solving again, oldest first
-        self._refused: list[Floats] = []  # doublings of the reach, by queue, that were too large
         self._warned = False
 
     def __getstate__(self) -> dict[str, Any]:
@@ -97,10 +99,8 @@ class OptimalPolicy(Rule):
         counts = state.counts * is_free[:, None]
         state = state._replace(counts=counts, busy=0 * state.busy)
         q_values, _ = self.look_up(state)
-        return -(q_values + self._ties_at(state)).reshape(shape)
-
-    def _ties_at(self, state: State) -> Floats:
-        return self._ties
+        ties: Floats = self._ties[state.phase]
+        return -(q_values + ties).reshape(shape)
 
     def look_up(
         self, state: State, wanted: Flags | bool = False, widen: bool = True
@@ -244,7 +244,7 @@ class OptimalOnFamily(OptimalPolicy):
     def __init__(self, family: QueueModel, members: "list[Solution]", effort: Effort) -> None:
         self._adopt(family, effort)
         self.members = members
-        self._ties = np.array([member.policy._ties for member in members])
+        self._ties = np.vstack([member.policy._ties for member in members])
 
     @property
     def limits(self) -> list[int]:
@@ -267,9 +267,6 @@ class OptimalOnFamily(OptimalPolicy):
             policy = self.members[phase].policy
             q_values[rows], solved[rows] = policy.look_up(own, wanted[rows], widen)
         return q_values, solved
-
-    def _ties_at(self, state: State) -> Floats:
-        return np.asarray(self._ties[state.phase])
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,7 @@ class Episodes:
         observations = self._environments.observe()
         view = self._checked.view
         if view.shows_rates and self._environments.model is not view.model:
+            # The policy is not told that its world has other rates.
             observations[:, view.phase_columns] = view.phase_as_shown(self.state.phase)
         decisions = self._checked.in_episode(observations)
         return as_actions(decisions, self._choices)

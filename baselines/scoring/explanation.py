@@ -3,7 +3,6 @@
 import logging
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from baselines.accuracy import (
 )
 from baselines.agents.evidence import BlindAgentError
 from baselines.mdp.bound import BoundedCost, bounded_cost
-from baselines.mdp.busy_periods import BusyStates, busy_states, check_busy_size
+from baselines.mdp.busy_periods import busy_states, check_busy_size
 from baselines.mdp.chain import Chain
 from baselines.mdp.layout import Layout
 from baselines.mdp.limits import is_large_enough, on_growing_grids, usual_limits, with_room_for
@@ -28,11 +27,18 @@ from baselines.mdp.optimum import OptimalOnFamily, OptimalPolicy, solve_within
 from baselines.mdp.policy_iteration import greedy_fixed_point
 from baselines.mdp.truncated import TruncatedMDP
 from baselines.mdp.values import Values
-from baselines.numerics import distinct_rows
 from baselines.policies.checked import CheckedPolicy, Policy
 from baselines.policies.decisions import as_probabilities
 from baselines.policies.timetable import Timetable
 from baselines.scoring.evaluation import evaluate_on_grid
+from baselines.scoring.explained_rows import (
+    DecisionStates,
+    Rows,
+    busy_rows,
+    decision_rows,
+    joined_rows,
+    merged_rows,
+)
 from baselines.threads import one_blas_thread
 from twoq_env.dynamics import State
 from twoq_env.errors import InputError
@@ -91,27 +97,6 @@ class Explanation:
     best_actions: Ints = field(repr=False)
 
 
-class _Rows(NamedTuple):
-    """Some rows of an `Explanation`, in the order of its fields, with regrets for best actions."""
-
-    states: Observations
-    visits: Floats
-    values: Floats
-    q_values: Floats
-    losses: Floats
-    actions: Ints
-    regrets: Floats  # (n, queues), each action's optimal Q-value over the least
-
-
-class _Decisions(NamedTuple):
-    """The n decision states that get a row, before those that look alike are merged."""
-
-    state: State
-    visits: Floats
-    chances: Floats  # (n, queues), of the policy's actions
-    q_values: Floats  # (n, queues), the policy's own
-
-
 def explain(model: QueueModel, policy: Policy, *, tolerance: float = 1e-6) -> Explanation:
     """Works out a policy's visits, values, Q-values and losses in every state that it reaches.
 
@@ -168,7 +153,7 @@ def explain_within(checked: CheckedPolicy, optimum: OptimalPolicy, effort: Effor
 
 def _rows_of(
     checked: CheckedPolicy, optimum: OptimalPolicy, effort: Effort
-) -> tuple[Evaluation, _Rows]:
+) -> tuple[Evaluation, Rows]:
     view = checked.view
     model = view.model
     limits = np.maximum(_first_limits(model, effort), optimum.limits).tolist()
@@ -180,17 +165,17 @@ def _rows_of(
     values = Values.of(mdp, _policy_values(systems, optimum.values), bounded.visits)
     decisions = _decisions(chain, bounded.visits, values)
 
-    parts = [_as_observed(view, decisions, _optimum_at(decisions, mdp, optimum.values))]
+    parts = [decision_rows(view, decisions, _optimum_at(decisions, mdp, optimum.values))]
     if not model.dynamics.immediate:
         choices = decisions.visits[:, None] * decisions.chances
         busy = busy_states(checked, mdp, bounded.visits, values, decisions.state, choices)
-        parts += [_busy_rows(view, each) for each in busy]
-    return Evaluation(bounded.cost, bounded.error_bound), _joined(parts)
+        parts += [busy_rows(view, each) for each in busy]
+    return Evaluation(bounded.cost, bounded.error_bound), joined_rows(parts)
 
 
 def _rows_of_family(
     checked: CheckedPolicy, optimum: OptimalOnFamily, effort: Effort
-) -> tuple[Evaluation, _Rows]:
+) -> tuple[Evaluation, Rows]:
     """Each member's own rows, weighted by its chance. Hidden members' rows are merged."""
     view = checked.view
     costs = []
@@ -203,33 +188,8 @@ def _rows_of_family(
         if chance > 0:
             visits = chance * rows.visits
             parts.append(rows._replace(states=states, visits=visits, losses=chance * rows.losses))
-    rows = _joined(parts)
-    return over_members(view.model, costs), _merged(rows) if view.hides_phase else rows
-
-
-def _joined(parts: list[_Rows]) -> _Rows:
-    return _Rows(*(np.concatenate(column) for column in zip(*parts, strict=True)))
-
-
-def _merged(rows: _Rows) -> _Rows:
-    """One row for each observation. States that look alike are merged, weighted by their visits."""
-    states, row_of = distinct_rows(rows.states.astype(np.int64))
-    visits = np.bincount(row_of, rows.visits).astype(np.float64)
-
-    def mean(values: Floats) -> Floats:
-        return np.asarray(np.bincount(row_of, rows.visits * values) / visits)
-
-    actions = np.empty(len(states), dtype=np.int64)
-    actions[row_of] = rows.actions  # the policy cannot tell them apart
-    return _Rows(
-        states=states.astype(np.float32),
-        visits=visits,
-        values=mean(rows.values),
-        q_values=np.column_stack([mean(column) for column in rows.q_values.T]),
-        losses=np.bincount(row_of, rows.losses).astype(np.float64),
-        actions=actions,
-        regrets=np.column_stack([mean(column) for column in rows.regrets.T]),
-    )
+    rows = joined_rows(parts)
+    return over_members(view.model, costs), merged_rows(rows) if view.hides_phase else rows
 
 
 def _first_limits(model: QueueModel, effort: Effort) -> list[int]:
@@ -321,7 +281,7 @@ def _policy_values(systems: LinearSystems, optimum: Values) -> Floats:
     return systems.values(optimum.extended_to(mdp.layout), allowed)
 
 
-def _decisions(chain: Chain, visits: Floats, values: Values) -> _Decisions:
+def _decisions(chain: Chain, visits: Floats, values: Values) -> DecisionStates:
     """The states in which the policy decides, from its μ and W."""
     mdp = chain.mdp
     decision_visits = mdp.decision_visits(visits)
@@ -337,7 +297,7 @@ def _decisions(chain: Chain, visits: Floats, values: Values) -> _Decisions:
             numbers.append(block.span.start + places)
     kept = np.concatenate(numbers)
     state = State(*(np.concatenate(column) for column in zip(*states, strict=True)))
-    return _Decisions(
+    return DecisionStates(
         state=state,
         visits=decision_visits[kept],
         chances=as_probabilities(chain.decisions[kept], mdp.model.n_queues),
@@ -345,7 +305,7 @@ def _decisions(chain: Chain, visits: Floats, values: Values) -> _Decisions:
     )
 
 
-def _optimum_at(decisions: _Decisions, mdp: TruncatedMDP, known: Values) -> Values:
+def _optimum_at(decisions: DecisionStates, mdp: TruncatedMDP, known: Values) -> Values:
     """The optimal values, on a grid so large that no row's optimal Q-values feel its limits.
 
     The optimum's own grid suits only the states that the optimal policy visits.
@@ -375,48 +335,3 @@ def _optimum_at(decisions: _Decisions, mdp: TruncatedMDP, known: Values) -> Valu
             raise
         logging.getLogger("baselines").warning(_RAREST_STATES)
     return known
-
-
-def _as_observed(view: View, decisions: _Decisions, optimum: Values) -> _Rows:
-    """One row for each observation. States that look alike are merged, weighted by their visits."""
-    state = decisions.state
-    optimal_q = optimum.on_grid(list(state.counts.T), state.position, state.phase)
-    regrets = (optimal_q - optimal_q.min(axis=0)).T
-
-    shown_position = state.position * view.model.dynamics.timed
-    shown_phase = state.phase * (not view.hides_phase)
-    looks = np.column_stack([state.counts.astype(np.int64), shown_position, shown_phase])
-    distinct, row_of = distinct_rows(looks)
-    visits = np.bincount(row_of, decisions.visits).astype(np.float64)
-
-    def mean_by_row(by_action: Floats) -> Floats:
-        totals = [np.bincount(row_of, decisions.visits * column) for column in by_action.T]
-        return np.asarray(np.column_stack(totals) / visits[:, None])
-
-    # States that look alike get the same chances, so these can multiply the means.
-    chances = mean_by_row(decisions.chances)
-    q_values = mean_by_row(decisions.q_values)
-    regrets = mean_by_row(regrets)
-    return _Rows(
-        states=view.observe(State(distinct[:, :-2], distinct[:, -2], 0, distinct[:, -1])),
-        visits=visits,
-        values=(chances * q_values).sum(axis=1),
-        q_values=q_values,
-        losses=visits * (chances * regrets).sum(axis=1),
-        actions=chances.argmax(axis=1),
-        regrets=regrets,
-    )
-
-
-def _busy_rows(view: View, busy: BusyStates) -> _Rows:
-    """A busy server ignores the action, so every action is as good and nothing is lost."""
-    actions = np.full(len(busy.visits), busy.state.position)
-    return _Rows(
-        states=view.observe(busy.state),
-        visits=busy.visits,
-        values=busy.values,
-        q_values=busy.values[:, None].repeat(view.model.n_queues, axis=1),
-        losses=np.zeros_like(busy.visits),
-        actions=actions,
-        regrets=1 - as_probabilities(actions, view.model.n_queues),  # so that staying is the best
-    )

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import isinf
 
-from training import wording
+from training import tables, wording
 from training.benchmarking.setting_result import SettingResult
 
 
@@ -28,7 +28,7 @@ class ResultTable:
     @property
     def filled_columns(self) -> list[int]:
         """The columns that have something in them."""
-        return [at for at in range(len(self.heads)) if any(row[at] for row in self.rows)]
+        return tables.filled_columns(self.heads, self.rows)
 
 
 def gap_cell(gap: float, digits: int = 4) -> str:

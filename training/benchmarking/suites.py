@@ -103,7 +103,7 @@ _MEMORY = (
     Setting("very-quiet", _mirrored(0.1, swaps=0.005, setup_times=3)),
 )
 
-_TRAINING_MEMBERS = 256
+_TRAINING_POINTS = range(1, 257)
 _HALTON_BASES = (2, 3, 5)
 
 
@@ -126,23 +126,24 @@ def _log_uniform(points: range, *ranges: tuple[float, float]) -> list[list[float
     ]
 
 
-def _transfer_setting(
-    name: str, trained: list[tuple[float, float]], scored: list[list[float]], **fields: Any
-) -> Setting:
-    members = _log_uniform(range(1, _TRAINING_MEMBERS + 1), *trained)
-    return Setting(name, family(scored, **fields), train_on=family(members, **fields))
-
-
 _TWO = [(0.5, 10.0)] * 2
 _THREE = [(0.5, 4.0)] * 3
+_TWO_TRAINED = family(_log_uniform(_TRAINING_POINTS, *_TWO))
+_THREE_TRAINED = family(_log_uniform(_TRAINING_POINTS, *_THREE))
 # The members that are scored come from much later in the sequence than those that are trained on.
 _SLOW_AND_FAST = _log_uniform(range(1001, 1009), (0.2, 5), (10, 30))
 _EITHER_ORDER = [*_SLOW_AND_FAST[:4], *(rates[::-1] for rates in _SLOW_AND_FAST[4:])]
 _TRANSFER = (
-    _transfer_setting("interpolate", _TWO, _log_uniform(range(1001, 1017), *_TWO)),
-    _transfer_setting("extrapolate", _TWO, _EITHER_ORDER),
-    _transfer_setting("three-queues", _THREE, _log_uniform(range(1001, 1009), *_THREE)),
-    _transfer_setting("setups", _TWO, _log_uniform(range(1017, 1025), *_TWO), setup_times=2),
+    Setting("interpolate", family(_log_uniform(range(1001, 1017), *_TWO)), train_on=_TWO_TRAINED),
+    Setting("extrapolate", family(_EITHER_ORDER), train_on=_TWO_TRAINED),
+    Setting(
+        "three-queues", family(_log_uniform(range(1001, 1009), *_THREE)), train_on=_THREE_TRAINED
+    ),
+    Setting(
+        "setups",
+        family(_log_uniform(range(1017, 1025), *_TWO), setup_times=2),
+        train_on=replace(_TWO_TRAINED, setup_times=(2, 2)),
+    ),
 )
 
 SUITES = {

@@ -15,10 +15,14 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from baselines.scoring.rows import BEST_TIMETABLES, Row, best_of
-from baselines.scoring.scorer import scorer_for
 from training import wording
 from training.plots import algorithm_colours, new_figure
-from training.plots.switching_curve import curve_in_legend, draw_switching_curve, why_no_curve
+from training.plots.switching_curve import (
+    curve_in_legend,
+    draw_switching_curve,
+    optimal_actions,
+    why_no_curve,
+)
 from training.runs.decision_map import DecisionMap
 from training.runs.run import Run
 from twoq_env.types import Flags, Floats
@@ -83,8 +87,6 @@ def decisions_figure(
 
 def maps_figure(view: View, maps: list[TitledMap]) -> Figure:
     """Draw each policy's maps, with the optimal switching curve where it is known."""
-    optimum = scorer_for(view).optimum_by_state
-
     # A policy has a map for each position and phase. Those of the same situation go side by side.
     by_run = [
         [first._replace(decisions=each) for each in (first.decisions, *first.decisions.further)]
@@ -101,18 +103,20 @@ def maps_figure(view: View, maps: list[TitledMap]) -> Figure:
     for place, panel in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, columns, place)
         _draw_map(axes, view, panel, palette)
-        if optimum is not None:
-            is_optimal = draw_switching_curve(axes, view, panel.decisions, optimum)
+        is_optimal = optimal_actions(view, panel.decisions)
+        if is_optimal is not None:
+            draw_switching_curve(axes, panel.decisions, is_optimal)
             _mark_mistakes(axes, panel.decisions, is_optimal)
 
+    has_optimum = is_optimal is not None  # for all panels or none
     caption = ["The other queues are at a usual length."] if view.model.n_queues > 2 else []
-    if optimum is None:
+    if not has_optimum:
         caption.append(why_no_curve(view))
     caption.append(wording.phases_left_out(view))
     if any(caption):
         figure.suptitle("\n".join(caption).strip(), size=10)
     figure.legend(
-        handles=_legend_entries(served, palette, optimum is not None),
+        handles=_legend_entries(served, palette, has_optimum),
         loc="outside lower center",
         ncols=2 if columns <= 2 else 4,
         frameon=False,

@@ -13,10 +13,14 @@ from matplotlib.ticker import MaxNLocator
 
 from baselines.accuracy import FULL_EFFORT
 from baselines.scoring.explanation import Explanation
-from baselines.scoring.scorer import scorer_for
 from training import wording
 from training.plots import new_figure
-from training.plots.switching_curve import curve_in_legend, draw_switching_curve, why_no_curve
+from training.plots.switching_curve import (
+    curve_in_legend,
+    draw_switching_curve,
+    optimal_actions,
+    why_no_curve,
+)
 from training.runs.decision_map import DecisionMap, blank_maps
 from twoq_env.types import Floats
 from twoq_env.view import View
@@ -74,16 +78,17 @@ def losses_figure(view: View, name: str, why: Explanation) -> Figure:
     visit_scale = LogNorm(_FAINTEST * most_visits, most_visits)
     # The floor keeps an optimal policy's rounding errors from being painted as losses.
     loss_scale = Normalize(0, max(_NO_LOSS * why.cost, *(panel.losses.max() for panel in panels)))
-    optimum = scorer_for(view).optimum_by_state
     for panel, above, below in zip(panels, upper, lower, strict=False):
         edges = (panel.x_edges, panel.y_edges)
         visits = above.pcolormesh(*edges, panel.visits, cmap="Blues", norm=visit_scale)
         losses = below.pcolormesh(*edges, panel.losses, cmap="Reds", norm=loss_scale)
+        grid = _grid_of(panel)
+        is_optimal = optimal_actions(view, grid)
         for axes in (above, below):
             _label(axes, view, panel.situation)
-            if optimum is not None:
-                draw_switching_curve(axes, view, _grid_of(panel), optimum)
-    if optimum is not None:
+            if is_optimal is not None:
+                draw_switching_curve(axes, grid, is_optimal)
+    if is_optimal is not None:
         figure.legend(handles=[curve_in_legend()], loc="outside lower center", frameon=False)
     figure.colorbar(visits, ax=upper, label="periods spent there (discounted)", aspect=20 * rows)
     figure.colorbar(losses, ax=lower, label="extra cost from choices there", aspect=20 * rows)

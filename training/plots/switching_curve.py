@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from baselines.mdp.optimum import Solution
+from baselines.scoring.scorer import scorer_for
 from training.runs.decision_map import DecisionMap
 from twoq_env.types import Flags, Ints
 from twoq_env.view import View
@@ -14,19 +14,23 @@ from twoq_env.view import View
 _TIE = 1e-7
 
 
-def draw_switching_curve(axes: Axes, view: View, grid: DecisionMap, optimum: Solution) -> Flags:
-    """Draw the curve, and return which actions are optimal, with the shape (ys, xs, queues)."""
-    xs = np.array(grid.xs)
-    ys = np.array(grid.ys)
+def optimal_actions(view: View, grid: DecisionMap) -> Flags | None:
+    """Return which actions are optimal, with the shape (ys, xs, queues), if that is known."""
+    # A scorer would first work out the optimum of hidden phases, which has no curve.
+    optimum = None if view.hides_phase else scorer_for(view).optimum_by_state
+    if optimum is None:
+        return None
     states = view.read(grid.states(view).reshape(-1, view.width))
     # Unlike `q_values`, `look_up` solves no further than the best action needs.
-    q_values = optimum.policy.look_up(states)[0].reshape(len(ys), len(xs), -1)
+    q_values = optimum.policy.look_up(states)[0].reshape(len(grid.ys), len(grid.xs), -1)
     excess = q_values - q_values.min(axis=-1, keepdims=True)
-    is_optimal: Flags = excess <= _TIE * optimum.cost
+    return np.asarray(excess <= _TIE * optimum.cost)
 
-    borders = _borders(xs, ys, is_optimal.argmax(axis=-1))
+
+def draw_switching_curve(axes: Axes, grid: DecisionMap, is_optimal: Flags) -> None:
+    """Draw where the first of the `optimal_actions` changes."""
+    borders = _borders(np.array(grid.xs), np.array(grid.ys), is_optimal.argmax(axis=-1))
     axes.add_collection(LineCollection(borders, colors="black", linewidths=1.5), autolim=False)
-    return is_optimal
 
 
 def curve_in_legend() -> Line2D:
